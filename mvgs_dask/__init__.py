@@ -1,0 +1,30 @@
+"""Multivariate genomic prediction. The names in `__all__` are the public interface."""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Loaded on first use, so that `mvgs --help` does not wait for numba and xarray.
+_HOMES = {
+    "Fit": "mvgs_dask.breeding.model",
+    "InputError": "mvgs_storage.errors",
+    "cross_validate": "mvgs_dask.breeding.validation",
+    "fit": "mvgs_dask.breeding.fitting",
+    "import_genotypes": "mvgs_storage.importing",
+    "import_phenotypes": "mvgs_storage.phenotypes",
+    "load_fit": "mvgs_dask.breeding.model",
+    "open_genotypes": "mvgs_storage.importing",
+    "select": "mvgs_dask.breeding.selection",
+}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'mvgs_dask' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""Fits and what breeders do with them: prediction, validation, selection."""

@@ -1,0 +1,77 @@
+"""The command group, and how errors and signals become exit statuses."""
+
+import logging
+import signal
+import sys
+from importlib import import_module
+from types import FrameType
+
+import click
+
+from mvgs_storage.errors import InputError
+
+BAD_INPUT = 2
+NOT_CONVERGED = 3
+
+# In the order of a breeder's work. Each module has a `command`.
+_MODULES = {
+    "demo": "demo",
+    "import": "importing",
+    "info": "info",
+    "fit": "fit",
+    "predict": "predict",
+    "cv": "cv",
+    "select": "select",
+    "simulate": "simulate",
+    "submit": "submit",
+}
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_MODULES)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _MODULES:
+            return None
+        return import_module(f"mvgs_dask.cli.{_MODULES[cmd_name]}").command
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="mvgs-dask")
+def mvgs() -> None:
+    """Multivariate genomic prediction over many environments and traits."""
+
+
+class _Formatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return ("Warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
+
+
+def _terminate(number: int, frame: FrameType | None) -> None:
+    raise SystemExit(128 + number)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    handler = logging.StreamHandler(sys.stderr)
+    handler.setFormatter(_Formatter())
+    logger = logging.getLogger("mvgs")
+    logger.handlers = [handler]
+    logger.setLevel(logging.INFO)
+    # Unwinding on SIGTERM lets half-written outputs and local workers be cleaned up.
+    signal.signal(signal.SIGTERM, _terminate)
+    try:
+        status = mvgs.main(arguments, prog_name="mvgs", standalone_mode=False)
+    except click.ClickException as error:
+        error.show()
+        status = BAD_INPUT
+    except click.Abort:
+        click.echo("Interrupted.", err=True)
+        status = 128 + signal.SIGINT
+    except (InputError, OSError) as error:
+        click.echo(f"Error: {error}", err=True)
+        status = BAD_INPUT
+    except MemoryError:
+        click.echo("Error: out of memory. Set --memory to what is free.", err=True)
+        status = BAD_INPUT
+    sys.exit(status or 0)

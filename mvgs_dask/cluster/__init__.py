@@ -1,0 +1,1 @@
+"""The engine on Dask actors, and independent fits as tasks."""

@@ -1,0 +1,1 @@
+"""Structures for the covariance between columns."""

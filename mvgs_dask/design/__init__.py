@@ -1,0 +1,1 @@
+"""Records and options become columns, fixed effects and weights."""

@@ -1,0 +1,89 @@
+"""The observations of a fit, arranged by column. A column is one trait in one environment."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import sparse
+
+
+@dataclass(frozen=True)
+class FixedEffects:
+    """One column's fixed effects beyond the intercept; with it they have full rank."""
+
+    names: tuple[str, ...]
+    matrix: sparse.csr_array  # the column's observations x names
+
+
+@dataclass(frozen=True)
+class RandomFactor:
+    """Independent effects, one per level in each column, with a variance per column."""
+
+    name: str
+    levels: np.ndarray  # names
+    codes: np.ndarray  # per observation, int32 into `levels`
+
+
+@dataclass(frozen=True)
+class Design:
+    """N observations (one trait of one record each), sorted by column, then by line.
+
+    Every column has residual degrees of freedom and variance left after its fixed effects.
+    """
+
+    lines: np.ndarray  # names of all genotyped lines, in the genotypes' order
+    traits: np.ndarray  # per column
+    envs: np.ndarray  # per column; "" without environments
+    starts: np.ndarray  # column k holds the observations starts[k]:starts[k + 1]
+    line: np.ndarray  # per observation, int32 into `lines`
+    record: np.ndarray  # per observation, int32; the traits of one table row share it
+    value: np.ndarray  # per observation, float64: (y - mean) / scale
+    weight: np.ndarray  # per observation, float64; the residual variance is sigma^2 / weight
+    mean: np.ndarray  # per column, in the trait's units
+    scale: np.ndarray  # per column: the standard deviation after the fixed effects
+    fixed: tuple[FixedEffects, ...] = ()  # per column, or empty for intercepts alone
+    random: tuple[RandomFactor, ...] = field(default=())  # never the line itself
+    line_is_random: bool = False  # the line column was named as a random term
+
+    @property
+    def n_columns(self) -> int:
+        return len(self.traits)
+
+    @property
+    def n_observations(self) -> int:
+        return len(self.value)
+
+    @property
+    def counts(self) -> np.ndarray:
+        """Observations per column."""
+        return np.diff(self.starts)
+
+    @property
+    def column(self) -> np.ndarray:
+        """The column of each observation."""
+        return np.repeat(np.arange(self.n_columns, dtype=np.int32), self.counts)
+
+    @property
+    def labels(self) -> list[str]:
+        return column_labels(self.traits, self.envs)
+
+    def span(self, column: int) -> slice:
+        return slice(int(self.starts[column]), int(self.starts[column + 1]))
+
+    def fixed_matrix(self, column: int) -> sparse.csr_array:
+        """X of one column, with the intercept first."""
+        intercept = sparse.csr_array(np.ones((self.counts[column], 1)))
+        if not self.fixed:
+            return intercept
+        return sparse.csr_array(sparse.hstack([intercept, self.fixed[column].matrix]))
+
+    def fixed_names(self, column: int) -> tuple[str, ...]:
+        return ("Intercept", *(self.fixed[column].names if self.fixed else ()))
+
+
+def column_labels(traits: np.ndarray, envs: np.ndarray) -> list[str]:
+    """The trait, the environment, or 'trait:environment' where it takes both to tell."""
+    if not any(envs):
+        return [str(trait) for trait in traits]
+    if len(set(traits)) == 1:
+        return [str(env) for env in envs]
+    return [f"{trait}:{env}" for trait, env in zip(traits, envs, strict=True)]

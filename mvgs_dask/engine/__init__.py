@@ -1,0 +1,1 @@
+"""The block sweep: schedule, memory plan, resident residuals, checkpoints."""

@@ -1,0 +1,1 @@
+"""Estimators of variances and effects: PEGS, THGS and REML."""

@@ -1,0 +1,1 @@
+"""Compiled loops: decoding, products with genotypes, and the inner sweep."""

@@ -1,0 +1,91 @@
+"""The options of a fit: what is modelled, and how the run uses the machine."""
+
+import math
+import re
+from dataclasses import dataclass
+from typing import Any
+
+from mvgs_storage.errors import InputError, suggestion
+
+METHODS = ("pegs", "thgs", "reml")
+RESIDUALS = ("diag", "common", "us")
+KERNELS = ("additive", "dominance", "epistasis", "gaussian", "arccosine")
+ROUTES = ("auto", "markers", "spectral", "evd", "direct", "pcg")
+RELIABILITIES = ("auto", "exact", "sampled", "none")
+_COVARIANCE = re.compile(r"auto|us|diag|cs|fa[1-9]\d*|sfa[1-9]\d*,[1-9]\d*")
+
+
+@dataclass(frozen=True)
+class RecordOptions:
+    """How the phenotype table is read."""
+
+    id: str | None = None
+    env: tuple[str, ...] = ()
+    traits: tuple[str, ...] = ()
+    fixed: str | None = None
+    random: tuple[str, ...] = ()
+    weights: str | None = None
+    missing: tuple[str, ...] = ()
+    decimal: str | None = None
+    sheet: str | None = None
+
+
+@dataclass(frozen=True)
+class ModelOptions:
+    """What is estimated, and how. None leaves the choice to the data."""
+
+    method: str = "pegs"
+    covariance: str = "auto"
+    residual: str | None = None
+    kernels: tuple[str, ...] = ("additive",)
+    line_effect: bool | None = None
+    route: str = "auto"
+    reliability: str = "auto"
+    standard_errors: bool = False
+    samples: int | None = None  # simulations behind sampled reliabilities, errors and traces
+
+    def __post_init__(self) -> None:
+        _check_choice("method", self.method, METHODS)
+        _check_choice("route", self.route, ROUTES)
+        _check_choice("reliability", self.reliability, RELIABILITIES)
+        if self.residual is not None:
+            _check_choice("residual", self.residual, RESIDUALS)
+        for kernel in self.kernels:
+            _check_choice("kernel", kernel, KERNELS)
+        if len(set(self.kernels)) < len(self.kernels):
+            raise InputError("Each kernel can be named only once.")
+        if not _COVARIANCE.fullmatch(self.covariance):
+            raise InputError(
+                f"Unknown covariance {self.covariance!r}; use auto, us, diag, cs, "
+                "faN (such as fa2) or sfaT,E (such as sfa2,1)."
+            )
+        if self.samples is not None and self.samples < 2:
+            raise InputError(f"samples must be at least 2, not {self.samples}.")
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    """Resources and stopping. None means what the machine allows."""
+
+    threads: int | None = None
+    memory: int | None = None  # bytes
+    seed: int = 0
+    tolerance: float = 1e-3
+    max_sweeps: int = 500
+    client: Any = None  # a dask.distributed.Client
+
+    def __post_init__(self) -> None:
+        if not (math.isfinite(self.tolerance) and 0 < self.tolerance < 1):
+            raise InputError(f"tolerance must lie between 0 and 1, not {self.tolerance}.")
+        for name, least in (("threads", 1), ("max_sweeps", 1), ("seed", 0)):
+            value = getattr(self, name)
+            if value is not None and value < least:
+                raise InputError(f"{name} must be at least {least}, not {value}.")
+
+
+def _check_choice(option: str, value: str, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise InputError(
+            f"Unknown {option} {value!r}; choose from {', '.join(choices)}."
+            + suggestion(str(value), choices)
+        )

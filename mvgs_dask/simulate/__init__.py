@@ -1,0 +1,1 @@
+"""Simulated genotypes and trials, with their true values."""
