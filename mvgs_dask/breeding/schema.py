@@ -2,6 +2,10 @@
 
 from typing import NamedTuple
 
+import xarray as xr
+
+from mvgs_storage.errors import InputError
+
 FORMAT = "mvgs-model"
 FORMAT_VERSION = 1
 
@@ -50,3 +54,16 @@ VARIABLES = {
     "residual_covariance_se": Variable(_PAIR, "Standard error of the residual covariance", False),
     "correlation_se": Variable(_PAIR, "Standard error of the genetic correlation", False),
 }
+
+
+def check_dataset(dataset: xr.Dataset, source: str) -> None:
+    """Refuse a model that lacks a required variable, or has one with other dimensions."""
+    for name, variable in VARIABLES.items():
+        if name not in dataset.variables:
+            if variable.required:
+                raise InputError(f"The model {source} is incomplete: it has no {name!r}.")
+        elif dataset[name].dims != variable.dims:
+            raise InputError(
+                f"The model {source} is damaged: {name!r} has the dimensions "
+                f"{dataset[name].dims}, not {variable.dims}."
+            )

@@ -1,0 +1,58 @@
+"""Relationships that are held as a lines x lines matrix."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mvgs_dask.engine.markers import MarkerMatrix
+
+# Temporaries are made for this many elements of a matrix at a time.
+TILE = 250_000
+
+
+def row_tiles(n_rows: int, width: int, elements: int = TILE) -> Iterator[slice]:
+    step = max(1, elements // max(width, 1))
+    for start in range(0, n_rows, step):
+        yield slice(start, min(start + step, n_rows))
+
+
+def mirror_lower(matrix: np.ndarray) -> None:
+    """Copy the lower triangle over the upper one, with no temporary of the matrix's size."""
+    for tile in row_tiles(len(matrix), len(matrix)):
+        corner = np.tril(matrix[tile, tile])
+        matrix[tile, tile] = corner + np.tril(corner, -1).T
+        matrix[tile, tile.stop :] = matrix[tile.stop :, tile].T
+
+
+class Explicit:
+    """A relationship given by its elements."""
+
+    markers: MarkerMatrix | None = None
+
+    def __init__(self, name: str, values: np.ndarray, fingerprint: str) -> None:
+        self.name = name
+        self.fingerprint = fingerprint
+        self.n_lines = len(values)
+        self.mean_diagonal = float(values.diagonal().mean(dtype=np.float64))
+        self._values = values
+
+    @property
+    def values(self) -> np.ndarray:
+        return self._values
+
+    def matrix(self, rows: np.ndarray, dtype: type = np.float64) -> np.ndarray:
+        values = self.values
+        part: np.ndarray = np.empty((len(rows), len(rows)), dtype)
+        for tile in row_tiles(len(rows), self.n_lines):
+            part[tile] = values[rows[tile]][:, rows]
+        return part
+
+    def product(self, coefficients: np.ndarray) -> np.ndarray:
+        values = self.values
+        result = np.empty(coefficients.shape)
+        for tile in row_tiles(self.n_lines, self.n_lines, 4 * TILE):
+            result[tile] = values[tile].astype(np.float64, copy=False) @ coefficients
+        return result
+
+    def diagonal(self) -> np.ndarray:
+        return self.values.diagonal().astype(np.float64)
