@@ -1,0 +1,28 @@
+"""Making a moment estimate of a covariance matrix positive definite."""
+
+import numpy as np
+from scipy import linalg
+
+LEAST_EIGENVALUE = 1e-3  # of the correlation matrix
+LEAST_VARIANCE = 1e-10
+
+
+def correlations(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The symmetrised correlations and the standard deviations, which are kept off zero."""
+    deviations = np.sqrt(np.maximum(np.diag(matrix), LEAST_VARIANCE))
+    correlation = (matrix + matrix.T) / (2 * np.outer(deviations, deviations))
+    np.fill_diagonal(correlation, 1.0)
+    return correlation, deviations
+
+
+def bend(matrix: np.ndarray) -> tuple[np.ndarray, float]:
+    """The matrix with all covariances times a factor, and that factor (1 if nothing was bent).
+
+    The factor is the largest that leaves the correlations an eigenvalue of `LEAST_EIGENVALUE`.
+    """
+    correlation, deviations = correlations(matrix)
+    least = float(linalg.eigvalsh(correlation, subset_by_index=(0, 0))[0])
+    factor = 1.0 if least >= LEAST_EIGENVALUE else (1 - LEAST_EIGENVALUE) / (1 - least)
+    correlation *= factor
+    np.fill_diagonal(correlation, 1.0)
+    return correlation * np.outer(deviations, deviations), factor

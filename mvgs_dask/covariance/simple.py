@@ -1,0 +1,90 @@
+"""Unstructured and diagonal covariances."""
+
+import numpy as np
+
+from mvgs_dask.covariance.base import Structure, leading_factor, triangular
+from mvgs_dask.covariance.bending import LEAST_VARIANCE, bend
+
+
+class Unstructured(Structure):
+    """L L' within each group of columns, and zero between groups. By default one group."""
+
+    name = "us"
+
+    def __init__(self, size: int, groups: np.ndarray | None = None) -> None:
+        self.size = size
+        self._groups = np.zeros(size, dtype=np.intp) if groups is None else groups
+        self._linked = self._groups[:, None] == self._groups
+        members = [np.flatnonzero(self._groups == group) for group in np.unique(self._groups)]
+        self._blocks = [np.ix_(columns, columns) for columns in members]
+
+    def project(self, moment: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        result = np.zeros((self.size, self.size))
+        self.bent = False
+        for block in self._blocks:
+            result[block], factor = bend(moment[block])
+            self.bent |= factor < 1
+        return result
+
+    def parameters(self, matrix: np.ndarray) -> np.ndarray:
+        factor = np.zeros((self.size, self.size))
+        for block in self._blocks:
+            factor[block] = leading_factor(matrix[block], block[0].size)
+        return factor[self._linked]
+
+    def matrix(self, parameters: np.ndarray) -> np.ndarray:
+        factor = self._factor(parameters)
+        return factor @ factor.T
+
+    def pull_back(self, parameters: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        return 2 * (gradient @ self._factor(parameters))[self._linked]
+
+    def constrain(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        factor = self._factor(parameters)
+        free = np.zeros_like(self._linked)
+        for block in self._blocks:
+            factor[block], free[block] = triangular(factor[block])
+        return factor[self._linked], free[self._linked]
+
+    def specific_groups(self) -> np.ndarray:
+        return self._groups
+
+    def _factor(self, parameters: np.ndarray) -> np.ndarray:
+        factor = np.zeros((self.size, self.size), dtype=parameters.dtype)
+        factor[self._linked] = parameters
+        return factor
+
+
+class Diagonal(Structure):
+    """Independent columns. Columns of one group share a variance once multiplied by `scale`."""
+
+    name = "diag"
+
+    def __init__(
+        self, size: int, groups: np.ndarray | None = None, scale: np.ndarray | None = None
+    ) -> None:
+        self.size = size
+        groups = np.arange(size) if groups is None else groups
+        self._members = (groups[:, None] == np.unique(groups)).astype(float)
+        squares = np.ones(size) if scale is None else scale**2
+        typical = self._members @ (squares @ self._members / self._members.sum(axis=0))
+        self._ratio = typical / squares
+
+    def project(self, moment: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        pooled = self._pool(np.maximum(np.diag(moment), LEAST_VARIANCE), np.maximum(counts, 1))
+        return self.matrix(np.sqrt(pooled))
+
+    def parameters(self, matrix: np.ndarray) -> np.ndarray:
+        return np.sqrt(self._pool(np.diag(matrix), np.ones(self.size)))
+
+    def matrix(self, parameters: np.ndarray) -> np.ndarray:
+        return np.diag(self._members @ parameters**2 * self._ratio)
+
+    def pull_back(self, parameters: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        return 2 * parameters * (np.diag(gradient) * self._ratio @ self._members)
+
+    def specific_groups(self) -> np.ndarray:
+        return np.arange(self.size)
+
+    def _pool(self, variances: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return (weights * variances / self._ratio) @ self._members / (weights @ self._members)
