@@ -1,0 +1,78 @@
+"""Single cells: what counts as missing or as a number, and how text is kept from being run."""
+
+import datetime
+import math
+import re
+from decimal import Decimal
+from typing import Any
+
+# Compared in lower case.
+MISSING_WORDS = frozenset(
+    {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "null", "none", "\\n"}
+    | {".", "-", "--", "\u2013", "\u2014", "?"}
+)
+_NUMBER = re.compile(r"[-+\u2212]?(\d[\d.,' \u00a0\u202f]*|[.,]\d+)([eE][-+]?\d+)?")
+_FORMULA = re.compile(r"'*[=+\-@\t\r]")
+_SIGNED_NUMBER = re.compile(r"[-+]\d+(\.\d+)?")
+_EXCEL_TEXT = re.compile(r'="([^"]*)"')
+_BLANKS = " \t\r\n\u00a0\u2007\u202f\u3000\u200b\ufeff"
+
+
+def looks_missing(cell: str) -> bool:
+    return cell.lower() in MISSING_WORDS
+
+
+def looks_numeric(cell: str) -> bool:
+    """Whether the cell is a number with either decimal mark."""
+    return _NUMBER.fullmatch(cell) is not None
+
+
+def trimmed(cell: str) -> str:
+    return cell.strip(_BLANKS)
+
+
+def neutralised(text: str) -> str:
+    """Text that a spreadsheet will not take for a formula. `restored` undoes this."""
+    return "'" + text if _FORMULA.match(text) and not _SIGNED_NUMBER.fullmatch(text) else text
+
+
+def restored(cell: str) -> str:
+    """The text that a cell stands for, without spreadsheet guards such as '=x and ="007"."""
+    if cell.startswith("'") and _FORMULA.match(cell):
+        return cell[1:]
+    if cell.startswith('="') and (match := _EXCEL_TEXT.fullmatch(cell)):
+        return match[1]
+    return cell
+
+
+def cell_text(value: Any) -> str:
+    """A typed cell as text: 7.0 is '7', as a spreadsheet shows it, and a missing one is ''."""
+    if isinstance(value, str):
+        return trimmed(value)
+    if value is None:
+        return ""
+    if isinstance(value, Decimal):
+        value = float(value)
+    if isinstance(value, float):
+        if math.isnan(value):
+            return ""
+        return str(int(value)) if value.is_integer() and abs(value) < 1e16 else repr(float(value))
+    if isinstance(value, bytes):
+        return trimmed(value.decode(errors="replace"))
+    if isinstance(value, datetime.datetime):
+        return value.isoformat(" ").removesuffix(" 00:00:00")
+    return str(value)
+
+
+def natural_key(name: str) -> tuple[list[Any], str]:
+    """Sorts E2 before E10."""
+    parts: list[Any] = re.split(r"([0-9]{1,18})", name.casefold())
+    parts[1::2] = map(int, parts[1::2])
+    return parts, name
+
+
+def listed(names: Any, most: int = 5) -> str:
+    """The first few names, quoted and shortened, for a message."""
+    names = list(names)
+    shown = [repr(str(name)[:60]) for name in names[:most]]
+    return ", ".join(shown) + (f" and {len(names) - most:,} more" if len(names) > most else "")
