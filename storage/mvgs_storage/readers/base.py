@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
-import pandas as pd
 
 from mvgs_storage.errors import Notes
+
+if TYPE_CHECKING:  # the decoding process of `isolation` does without pandas
+    import pandas as pd
 
 MISSING_CALL = 255
 MARKER_FIELDS = ("id", "chromosome", "position", "counted_allele", "other_allele")
@@ -36,7 +38,7 @@ class MarkerBlock:
     float32 with NaN. The type may change from block to block.
     """
 
-    markers: pd.DataFrame
+    markers: "pd.DataFrame"
     dosages: np.ndarray
 
 

@@ -1,0 +1,155 @@
+"""The rules for GT and DS that VCF, BCF and VCF Zarr share."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from itertools import chain, islice
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mvgs_storage.errors import InputError
+from mvgs_storage.readers.calls import (
+    MANY_ALLELES,
+    NO_CALL,
+    alleles_called,
+    compact,
+    copies_of,
+    count_allele,
+    two_alleles,
+)
+from mvgs_storage.readers.records import Record, RecordReader, Site
+from mvgs_storage.readers.transposing import as_float
+
+MAX_PLOIDY = 100
+_PLOIDY_MARKERS = 20  # the first so many markers settle the ploidy
+_ROUNDING = 0.005  # how far a printed dosage may lie out of its range
+
+
+class Variant(NamedTuple):
+    site: Site
+    calls: np.ndarray | None  # GT: lines x copies, numbered as in `calls`
+    dosages: np.ndarray | None  # DS: lines x ALT alleles, NaN where missing
+
+
+class VariantReader(RecordReader):
+    """DS where a line has it, otherwise GT; `options.field` allows only one of them."""
+
+    @abstractmethod
+    def variants(self) -> Iterator[Variant]: ...
+
+    def wants(self, field: str) -> bool:
+        return (self.options.field or field).upper() == field
+
+    def records(self) -> Iterator[Record]:
+        variants = self.variants()
+        first = list(islice(variants, _PLOIDY_MARKERS))
+        self._settle_ploidy(first)
+        usable = False
+        for variant in chain(first, variants):
+            if variant.calls is None and variant.dosages is None:
+                self.tally.add(f"no {self.options.field or 'GT or DS'} field", variant.site.label)
+                continue
+            usable = True
+            if record := self._record(variant):
+                yield record
+        if first and not usable:
+            raise InputError(
+                f"{self.path}: no marker has a {self.options.field or 'GT or DS'} field."
+            )
+
+    def _settle_ploidy(self, variants: list[Variant]) -> None:
+        called = [variant.calls for variant in variants if variant.calls is not None]
+        if self.ploidy is None and called:
+            # Uncalled lines are often written ./. whatever their ploidy, so they come second.
+            seen = max(int(copies_of(calls).max()) for calls in called)
+            self.ploidy = max(2, seen or max(calls.shape[1] for calls in called))
+
+    def _record(self, variant: Variant) -> Record | None:
+        site, calls, dosages = variant
+        if calls is not None:
+            self._check_calls(site, calls)
+            if self.ploidy is None:
+                self._settle_ploidy([variant])
+        pair = self._choose_alleles(variant) if len(site.alleles) > 2 else (1, 0)
+        if pair is None:
+            self.tally.add(MANY_ALLELES, site.label)
+            return None
+        counted = None
+        if calls is not None:
+            assert self.ploidy is not None
+            counted = count_allele(calls, pair[0], self.ploidy, site.label, self.tally)
+        if dosages is None or (counted is not None and np.isnan(dosages).all()):
+            assert counted is not None
+            return site.marker(*pair), counted
+        if dosages.shape[1] != max(1, len(site.alleles) - 1):
+            raise InputError(
+                f"{self.path}, marker {site.label}: DS has {dosages.shape[1]} values per line for "
+                f"{len(site.alleles) - 1} ALT alleles. Dosages take a decimal point; "
+                "--field GT reads the calls instead."
+            )
+        values = self._scale(site, dosages[:, pair[0] - 1], calls)
+        if counted is not None and (absent := np.isnan(values)).any():
+            values[absent] = filling = as_float(counted[absent])
+            self.tally.add("filled", site.label, np.count_nonzero(~np.isnan(filling)))
+        return site.marker(*pair), compact(values)
+
+    def _check_calls(self, site: Site, calls: np.ndarray) -> None:
+        if calls.shape[1] > MAX_PLOIDY:
+            raise InputError(
+                f"{self.path}, marker {site.label}: a call has {calls.shape[1]} alleles; "
+                f"the limit is {MAX_PLOIDY}."
+            )
+        if calls.max() >= len(site.alleles):
+            line = self.lines[int(calls.max(axis=1).argmax())]
+            raise InputError(
+                f"{self.path}, marker {site.label}: line {line!r} has allele {calls.max()}, "
+                f"but the only alleles are {', '.join(site.alleles)}."
+            )
+
+    def _choose_alleles(self, variant: Variant) -> tuple[int, int] | None:
+        called = set() if variant.calls is None else set(alleles_called(variant.calls))
+        if variant.dosages is not None and not np.isnan(variant.dosages).all():
+            carried = variant.dosages[:, : len(variant.site.alleles) - 1] > 0
+            called |= {0, *(np.flatnonzero(carried.any(axis=0)) + 1).tolist()}
+        return two_alleles(sorted(called))
+
+    def _scale(self, site: Site, dosages: np.ndarray, calls: np.ndarray | None) -> np.ndarray:
+        """DS is out of the copies of its own call; bring it to the file's ploidy."""
+        most: Any = np.float32(self.ploidy or MAX_PLOIDY)
+        if calls is not None:
+            copies = copies_of(calls)
+            most = np.where(copies > 0, copies, most)
+        wrong = (dosages < -_ROUNDING) | (dosages > most + _ROUNDING)
+        if wrong.any():
+            line = int(wrong.argmax())
+            raise InputError(
+                f"{self.path}, marker {site.label}: line {self.lines[line]!r} has DS "
+                f"{dosages[line]:g}, outside 0 to {np.broadcast_to(most, wrong.shape)[line]:g}. "
+                "Choose one field with --field GT or --field DS, and give --ploidy if need be."
+            )
+        values = np.clip(dosages, 0, most).astype(np.float32, copy=False)
+        return values if calls is None else values * (np.float32(self.ploidy or 0) / most)
+
+    def from_htslib(self, site: Site, record: Any) -> Variant:
+        """The fields of a cyvcf2 record."""
+        fields = record.FORMAT
+        calls = dosages = None
+        if self.wants("GT") and "GT" in fields:
+            calls = np.ascontiguousarray(record.genotype.array()[:, :-1])
+            if not calls.size:
+                calls = np.full((len(self.lines), 1), NO_CALL, np.int8)
+        if self.wants("DS") and "DS" in fields:
+            dosages = _numbers(record.format("DS"))
+        return Variant(site, calls, dosages)
+
+
+def _numbers(values: np.ndarray) -> np.ndarray:
+    """A FORMAT field as float32 with NaN, whichever type the header gave it."""
+    if values.dtype.kind in "SU":
+        cells = np.array([cell.split(",") for cell in values.astype(str)])
+        return np.where(np.isin(cells, ["", "."]), "nan", cells).astype(np.float32)
+    if values.dtype.kind == "i":
+        return np.where(values < -(2**30), np.nan, values).astype(np.float32)
+    # htslib marks missing values with signalling NaNs, which would make numpy warn.
+    with np.errstate(invalid="ignore"):
+        return np.where(np.isnan(values), np.float32("nan"), values)
