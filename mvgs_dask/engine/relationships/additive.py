@@ -23,6 +23,14 @@ class Additive:
         gram /= self._markers.total_variance
         return gram
 
+    def between(self, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+        both = np.union1d(rows, others)
+        left, right = np.searchsorted(both, rows), np.searchsorted(both, others)
+        part = np.zeros((len(rows), len(others)), np.float32)
+        for _, block in self._markers.blocks(both):
+            part += block[:, left].T @ block[:, right]
+        return part.astype(np.float64) / self._markers.total_variance
+
     def product(self, coefficients: np.ndarray) -> np.ndarray:
         effects = self._markers.transpose_multiply(coefficients) / self._markers.total_variance
         return self._markers.multiply(effects)

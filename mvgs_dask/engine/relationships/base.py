@@ -23,6 +23,10 @@ class Relationship(Protocol):
         """G[rows][:, rows] for ascending rows, as a new array."""
         ...
 
+    def between(self, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """G[rows][:, others] for two sets of ascending rows, as a new array."""
+        ...
+
     def product(self, coefficients: np.ndarray) -> np.ndarray:
         """G @ coefficients (lines x any), without forming G."""
         ...

@@ -47,6 +47,9 @@ class Explicit:
             part[tile] = values[rows[tile]][:, rows]
         return part
 
+    def between(self, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+        return self.values[np.ix_(rows, others)].astype(np.float64, copy=False)
+
     def product(self, coefficients: np.ndarray) -> np.ndarray:
         values = self.values
         result = np.empty(coefficients.shape)

@@ -27,6 +27,12 @@ class Kinship(Explicit):
         super().__init__("kinship", values, f"kinship:{digest.hexdigest()}")
         self.lines = lines
 
+    def spread(self, rows: np.ndarray) -> float:
+        """The variance between these lines, which no change of base population alters."""
+        weights = np.zeros((self.n_lines, 1))
+        weights[rows] = 1 / len(rows)
+        return float(self.diagonal()[rows].mean() - self.product(weights)[rows].mean())
+
 
 class Identity:
     """Unrelated lines."""
@@ -41,6 +47,9 @@ class Identity:
 
     def matrix(self, rows: np.ndarray, dtype: type = np.float64) -> np.ndarray:
         return np.eye(len(rows), dtype=dtype)
+
+    def between(self, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+        return (rows[:, None] == others).astype(np.float64)
 
     def product(self, coefficients: np.ndarray) -> np.ndarray:
         return np.array(coefficients, np.float64)

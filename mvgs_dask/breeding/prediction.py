@@ -1,0 +1,91 @@
+"""What a model keeps, beside its marker effects, so that it alone predicts new lines."""
+
+import numpy as np
+import xarray as xr
+
+from mvgs_dask.breeding.prediction_spill import Spill
+from mvgs_dask.engine.relationships.base import Relationship
+from mvgs_dask.engine.relationships.kinship import Kinship
+from mvgs_dask.engine.relationships.nonadditive import NonAdditive
+from mvgs_dask.estimators.problem import Problem, Solution
+from mvgs_storage.encoding import dtype_of, pack, width_of
+from mvgs_storage.genotypes import GenotypeStore
+
+
+def prediction_variables(problem: Problem, solution: Solution) -> xr.Dataset:
+    design, relationships = problem.design, problem.relationships
+    variables = xr.Dataset()
+    if (store := genotypes_of(relationships)) is not None:
+        variance = store.markers["variance"].to_numpy()[model_markers(store)]
+        attributes = {"ploidy": store.ploidy, "coding": store.coding}
+        variables["marker_variance"] = ("marker", variance, attributes)
+    if kernels := kernel_terms(relationships):
+        coefficients = np.array([solution.effects[term].coefficients for term in kernels])
+        coefficients *= design.scale
+        names = np.array([relationships[term].name for term in kernels], object)
+        variables["kernel_name"] = ("kernel", names)
+        variables["coefficients"] = (("kernel", "line", "column"), coefficients)
+    if nonadditive := [term for term in relationships if isinstance(term, NonAdditive)]:
+        assert store is not None
+        variables["kernel_mean"] = (("kernel", "line"), [term.row_means for term in nonadditive])
+        variables["kernel_scale"] = ("kernel", [term.scale for term in nonadditive])
+        variables.update(training_variables(store, np.arange(store.n_lines)))
+    if isinstance(kinship := relationships[0], Kinship):
+        used = coefficients[0].any(axis=1)
+        used[design.line] = True
+        rows = np.flatnonzero(used)
+        variables["training_line"] = ("training", rows, {"spread": kinship.spread(rows)})
+    return variables
+
+
+def genotypes_of(relationships: tuple[Relationship, ...]) -> GenotypeStore | None:
+    first = relationships[0]
+    markers = first.genotypes if isinstance(first, NonAdditive) else first.markers
+    return None if markers is None else markers.store
+
+
+def kernel_terms(relationships: tuple[Relationship, ...]) -> list[int]:
+    """The terms that predict through coefficients of lines, not through marker effects."""
+    return [i for i, term in enumerate(relationships) if isinstance(term, NonAdditive | Kinship)]
+
+
+def model_markers(store: GenotypeStore) -> np.ndarray:
+    """The stored rows of a model's markers: those that vary, in the input's order."""
+    order = np.argsort(store.markers["index"].to_numpy())
+    return order[store.markers["variance"].to_numpy()[order] > 0]
+
+
+def training_variables(store: GenotypeStore, rows: np.ndarray) -> xr.Dataset:
+    """The calls of the lines `rows` (ascending) at the model's markers, in the store's encoding."""
+    used = model_markers(store)
+    place = np.full(store.n_markers, -1)
+    place[used] = np.arange(len(used))
+    calls = Spill((len(used), width_of(store.encoding, len(rows))), dtype_of(store.encoding))
+    for chunk in range(store.n_chunks):
+        places = place[chunk * store.chunk_markers :][: store.chunk_markers]
+        for index, row in zip(places, _chunk_of_lines(store, chunk, rows), strict=True):
+            if index >= 0:
+                calls.put(int(index), row)
+    dims = ("marker", "training_code")
+    return xr.Dataset(
+        {
+            "training_line": ("training", rows),
+            "training_calls": xr.Variable(dims, calls.data(), {"encoding": store.encoding}),
+        }
+    )
+
+
+def _chunk_of_lines(store: GenotypeStore, chunk: int, rows: np.ndarray) -> np.ndarray:
+    if len(rows) == store.n_lines:
+        return store.read_encoded(chunk, 0, store.n_lines)
+    parts = []
+    for start in np.unique(rows // store.chunk_lines) * store.chunk_lines:
+        stop = min(start + store.chunk_lines, store.n_lines)
+        encoded = store.read_encoded(chunk, int(start), int(stop))
+        wanted = rows[(rows >= start) & (rows < stop)] - start
+        if store.encoding == "packed":
+            parts.append(encoded[:, wanted // 4] >> (2 * (wanted % 4)).astype(np.uint8))
+        else:
+            parts.append(encoded[:, wanted])
+    joined = np.concatenate(parts, axis=1)
+    return pack(joined) if store.encoding == "packed" else joined

@@ -1,0 +1,140 @@
+"""Trials simulated from a fitted model, on the fit's own lines and design."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from mvgs_dask.breeding.reliability_cells import block_power, residual_matrix
+from mvgs_dask.cluster.tasks import task_seed
+from mvgs_dask.engine.relationships.base import Relationship
+from mvgs_dask.engine.relationships.explicit import Explicit
+from mvgs_dask.engine.variances import Variances
+from mvgs_dask.estimators.problem import Problem
+from mvgs_storage.errors import Notes, logger
+
+DEFAULT_SAMPLES = 100
+_STREAM = 6  # keeps these draws apart from all else that comes from the same seed
+
+
+@dataclass(frozen=True)
+class Trial:
+    problem: Problem  # with the simulated records
+    genetic: np.ndarray  # lines x K, summed over the terms
+    marker_effects: np.ndarray | None
+
+
+def simulation_bytes(problem: Problem) -> float:
+    """Memory for simulated trials, beside that of solving them."""
+    design = problem.design
+    explicit = sum(isinstance(term, Explicit) for term in problem.relationships)
+    markers = sum(term.markers.n_markers for term in problem.relationships if term.markers)
+    per_column = 5 * len(design.lines) + 2 * markers
+    return (
+        4 * explicit * len(design.lines) ** 2
+        + 8 * per_column * design.n_columns
+        + 50 * design.n_observations
+    )
+
+
+class Simulator:
+    """Trial `index` depends on the fit's seed and that index alone."""
+
+    def __init__(self, problem: Problem, variances: Variances) -> None:
+        self.problem = replace(
+            problem,
+            run=replace(problem.run, client=None),
+            notes=Notes(silent=True),
+            start=None,
+            start_effects=None,
+            checkpoints=None,
+        )
+        self.variances = variances
+        self._residual_root = block_power(residual_matrix(problem.design, variances.residual), 0.5)
+        self._roots = [_root_of(relationship) for relationship in problem.relationships]
+
+    def trial(self, index: int) -> Trial:
+        problem, design, variances = self.problem, self.problem.design, self.variances
+        seed = task_seed(problem.run.seed, index)
+        random = np.random.default_rng([seed, _STREAM])
+        n_lines, column = len(design.lines), design.column
+        genetic = np.zeros((n_lines, design.n_columns))
+        marker_effects = None
+        for relationship, root, covariance in zip(
+            problem.relationships, self._roots, variances.genetic, strict=True
+        ):
+            if (markers := relationship.markers) is not None:
+                per_marker = covariance / markers.total_variance
+                marker_effects = _correlated(random, markers.n_markers, per_marker)
+                genetic += markers.multiply(marker_effects)
+            elif root is None:
+                genetic += _correlated(random, n_lines, covariance)
+            else:
+                factor, rows = root
+                genetic[rows] += factor @ _correlated(random, n_lines, covariance).astype("f4")
+        # Fixed effects are left at zero: no estimate of anything else depends on them.
+        value = genetic[design.line, column]
+        value += self._residual_root @ random.standard_normal(len(value))
+        if variances.line is not None:
+            value += _correlated(random, n_lines, variances.line)[design.line, column]
+        for term, variance in zip(design.random, variances.random, strict=True):
+            keys = column.astype(np.int64) * len(term.levels) + term.codes
+            levels, level = np.unique(keys, return_inverse=True)
+            value += random.standard_normal(len(levels))[level] * np.sqrt(variance)[column]
+        simulated = replace(problem, design=replace(design, value=value), notes=Notes(silent=True))
+        return Trial(simulated, genetic, marker_effects)
+
+
+def _correlated(random: np.random.Generator, count: int, covariance: np.ndarray) -> np.ndarray:
+    # The symmetric root is continuous in the covariance, whatever signs the eigenvectors take.
+    roots, vectors = np.linalg.eigh(covariance)
+    root = (vectors * np.sqrt(np.maximum(roots, 0))) @ vectors.T
+    return random.standard_normal((count, len(root))) @ root
+
+
+def _root_of(relationship: Relationship) -> tuple[np.ndarray, np.ndarray] | None:
+    """L and rows with G[rows][:, rows] = L L'. Pivoting copes with a singular matrix."""
+    if not isinstance(relationship, Explicit):
+        return None
+    matrix = relationship.matrix(np.arange(relationship.n_lines), np.float32).T
+    factor, pivots, rank, _ = linalg.lapack.spstrf(matrix, lower=True, overwrite_a=True)
+    factor[:, rank:] = 0
+    for column in range(rank):
+        factor[:column, column] = 0
+    return factor, pivots - 1
+
+
+def run_trials(
+    work: Callable[[Simulator, int], Any], simulator: Simulator, count: int, client: Any, what: str
+) -> Iterator[Any]:
+    """`work` for each trial, in order. On a cluster only a few results wait at any time."""
+    results = (
+        (work(simulator, index) for index in range(count))
+        if client is None
+        else _on_cluster(work, simulator, count, client)
+    )
+    for done, result in enumerate(results, 1):
+        if done % max(count // 5, 1) == 0 and what:
+            logger.info(f"{what}: {done} of {count} simulated trials")
+        yield result
+
+
+def _on_cluster(
+    work: Callable[[Simulator, int], Any], simulator: Simulator, count: int, client: Any
+) -> Iterator[Any]:
+    from collections import deque
+
+    import dask
+
+    # As a task of its own the simulator travels once, and comes back if its worker dies.
+    shared = client.compute(dask.delayed(simulator, traverse=False))
+    ahead = 2 * max(sum(client.nthreads().values()), 1)
+    waiting: deque[Any] = deque()
+    for index in range(count):
+        waiting.append(client.submit(work, shared, index, pure=False))
+        if len(waiting) >= ahead:
+            yield waiting.popleft().result()
+    while waiting:
+        yield waiting.popleft().result()
