@@ -15,7 +15,7 @@ _NUMBER = re.compile(r"[-+\u2212]?(\d[\d.,' \u00a0\u202f]*|[.,]\d+)([eE][-+]?\d+
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _SIGNED_NUMBER = re.compile(r"[-+]\d+(\.\d+)?")
 _EXCEL_TEXT = re.compile(r'="([^"]*)"')
-_BLANKS = " \t\r\n\u00a0\u2007\u202f\u3000\u200b\ufeff"
+BLANKS = " \t\r\n\u00a0\u2007\u202f\u3000\u200b\ufeff"
 
 
 def looks_missing(cell: str) -> bool:
@@ -28,7 +28,7 @@ def looks_numeric(cell: str) -> bool:
 
 
 def trimmed(cell: str) -> str:
-    return cell.strip(_BLANKS)
+    return cell.strip(BLANKS)
 
 
 def neutralised(text: str) -> str:

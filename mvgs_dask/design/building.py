@@ -1,0 +1,158 @@
+"""Records become a `Design`: columns, standardised values, weights and fixed effects."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+
+from mvgs_dask.design.design import Design, FixedEffects, RandomFactor, column_labels
+from mvgs_dask.design.fixed import FixedFit, fit_fixed
+from mvgs_dask.design.records import Records
+from mvgs_storage.cells import listed
+from mvgs_storage.errors import InputError, Notes
+
+_LEAST_LINES = 3
+_LEAST_DEGREES_OF_FREEDOM = 2
+_FEW_LINES = 10
+_ROUNDING = 1e-12  # a standard deviation below this share of the values is none
+
+
+def build_design(records: Records, notes: Notes, keep: np.ndarray | None = None) -> Design:
+    """The design of the records that `keep` marks; nothing of the others reaches it.
+
+    Columns are ordered by trait, then by environment. Unusable ones are left out and reported.
+    """
+    size = int((~np.isnan(records.values[slice(None) if keep is None else keep])).sum())
+    record, value = np.empty(size, np.int32), np.empty(size)
+    starts, traits, envs, means, scales = [0], [], [], [], []
+    fixed: list[FixedEffects] = []
+    unusable, aliased, small = defaultdict(list), defaultdict(list), []
+    for trait, env, label, rows in _columns(records, keep):
+        values = records.values[rows, trait]
+        n_lines = len(np.unique(records.line[rows]))
+        if cause := _unusable(values, n_lines):
+            unusable[cause].append(label)
+            continue
+        weights = _weights(records, rows)
+        residuals, fit = _least_squares(records, rows, values, label)
+        freedom = len(rows) - 1 - (len(fit.effects.names) if fit else 0)
+        scale = np.sqrt(weights @ residuals**2 / weights.mean() / max(freedom, 1))
+        if freedom < _LEAST_DEGREES_OF_FREEDOM or scale <= 1e-7 * values.std():
+            unusable["the fixed effects leave no variation"].append(label)
+            continue
+        if fit:
+            fixed.append(fit.effects)
+            for term in fit.aliased:
+                aliased[term].append(label)
+        if n_lines < _FEW_LINES:
+            small.append(label)
+        span = slice(starts[-1], starts[-1] + len(rows))
+        record[span], value[span] = rows, (values - values.mean()) / scale
+        starts.append(span.stop)
+        traits.append(records.traits[trait])
+        envs.append(records.envs[env])
+        means.append(values.mean())
+        scales.append(scale)
+    if not traits:
+        causes = "; ".join(f"{cause} ({listed(labels)})" for cause, labels in unusable.items())
+        raise InputError(f"No trait can be fitted: {causes}.")
+    _report(notes, unusable, aliased, small)
+    record, value = record[: starts[-1]], value[: starts[-1]]
+    return Design(
+        lines=records.lines,
+        traits=np.array(traits, object),
+        envs=np.array(envs, object),
+        starts=np.array(starts, np.int64),
+        line=records.line[record],
+        record=record,
+        value=value,
+        weight=_weights(records, record),
+        mean=np.array(means),
+        scale=np.array(scales),
+        fixed=tuple(fixed) if any(effects.names for effects in fixed) else (),
+        random=tuple(
+            RandomFactor(factor.name, factor.levels, factor.codes[record])
+            for factor in records.random
+        ),
+        line_is_random=records.line_is_random,
+    )
+
+
+def fixed_residuals(records: Records) -> np.ndarray:
+    """`records.values` less each column's intercept and fixed effects, fitted to all its records.
+
+    These score predictions of held-out records, and must not reach a fit. A value that the fixed
+    effects fit exactly, such as the only one in its block, is NaN like a missing one.
+    """
+    net = np.full(records.values.shape, np.nan)
+    for trait, _, label, rows in _columns(records, None):
+        if len(rows) > 1:
+            values = records.values[rows, trait]
+            residuals, fit = _least_squares(records, rows, values, label)
+            if fit and fit.effects.names:
+                residuals[np.abs(residuals) <= 1e-10 * values.std()] = np.nan
+            net[rows, trait] = residuals
+    return net
+
+
+def _columns(
+    records: Records, keep: np.ndarray | None
+) -> Iterator[tuple[int, int, str, np.ndarray]]:
+    """Trait, environment, label, and the records with a value, sorted by line."""
+    n_envs = len(records.envs)
+    labels = column_labels(
+        np.repeat(records.traits, n_envs), np.tile(records.envs, len(records.traits))
+    )
+    order = np.argsort(records.env.astype(np.min_scalar_type(n_envs)), kind="stable")
+    order = order.astype(np.int32)
+    groups = np.split(order, np.cumsum(np.bincount(records.env, minlength=n_envs))[:-1])
+    for rows in groups:
+        rows[:] = rows[np.argsort(records.line[rows], kind="stable")]
+    if keep is not None:
+        groups = [rows[keep[rows]] for rows in groups]
+    for trait in range(len(records.traits)):
+        for env, rows in enumerate(groups):
+            observed = rows[~np.isnan(records.values[rows, trait])]
+            yield trait, env, labels[trait * n_envs + env], observed
+
+
+def _unusable(values: np.ndarray, n_lines: int) -> str | None:
+    if not len(values):
+        return "no records"
+    if n_lines < _LEAST_LINES:
+        return f"records of fewer than {_LEAST_LINES} lines"
+    if values.std() <= max(_ROUNDING * np.abs(values).max(), 1e-100):
+        return "constant values"
+    return None
+
+
+def _weights(records: Records, rows: np.ndarray) -> np.ndarray:
+    return np.ones(len(rows)) if records.weight is None else records.weight[rows]
+
+
+def _least_squares(
+    records: Records, rows: np.ndarray, values: np.ndarray, label: str
+) -> tuple[np.ndarray, FixedFit | None]:
+    weights = _weights(records, rows)
+    centred = values - np.average(values, weights=weights)
+    if records.fixed is None:
+        return centred, None
+    fit = fit_fixed(records.fixed, rows, centred, weights, label)
+    return fit.residuals, fit
+
+
+def _report(
+    notes: Notes, unusable: dict[str, list[str]], aliased: dict[str, list[str]], small: list[str]
+) -> None:
+    for cause, labels in unusable.items():
+        notes.drop("columns", cause, len(labels), labels)
+    for term, labels in aliased.items():
+        notes.warn(
+            f"The fixed term {term} is not fitted in {listed(labels)}: there it is constant, or "
+            "aliased with the terms before it."
+        )
+    if small:
+        notes.warn(
+            f"Fewer than {_FEW_LINES} lines have records in {listed(small)}; the variances there "
+            "are poorly estimated."
+        )

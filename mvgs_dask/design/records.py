@@ -1,0 +1,200 @@
+"""A phenotype table becomes records: lines matched by name, traits as numbers."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from mvgs_dask.design.design import RandomFactor
+from mvgs_dask.design.fixed import FixedModel
+from mvgs_dask.design.formula import parse_formula
+from mvgs_dask.design.names import NameIndex, combined, sorted_levels
+from mvgs_dask.design.roles import Roles, assign_roles, named_columns
+from mvgs_dask.design.screening import Screen, identifiable, warn_of_repeats
+from mvgs_dask.design.variables import Variables, filled_levels, fixed_subset
+from mvgs_dask.options import RecordOptions
+from mvgs_storage import limits
+from mvgs_storage.cells import listed, looks_missing, looks_numeric
+from mvgs_storage.columns import Table
+from mvgs_storage.errors import InputError, Notes, logger
+from mvgs_storage.numbers import NumberReader
+from mvgs_storage.resources import require
+from mvgs_storage.tables import header_is_data, read_table
+
+
+@dataclass(frozen=True)
+class Records:
+    """The usable rows of a phenotype table, in its order. `Design.record` points into them."""
+
+    lines: np.ndarray  # names of all genotyped lines, in the genotypes' order
+    envs: np.ndarray  # names in natural order; one "" without environments
+    traits: np.ndarray  # names
+    line: np.ndarray  # per record, int32 into `lines`
+    env: np.ndarray  # per record, int32 into `envs`
+    values: np.ndarray  # records x traits, in the traits' units; NaN where missing
+    weight: np.ndarray | None = None
+    fixed: FixedModel | None = None
+    random: tuple[RandomFactor, ...] = ()  # with codes per record
+    line_is_random: bool = False
+    groups: Mapping[str, pd.Categorical] = field(default_factory=dict)  # per record
+
+    @property
+    def n_records(self) -> int:
+        return len(self.line)
+
+
+def read_records(
+    source: Any,
+    lines: np.ndarray | None,
+    options: RecordOptions,
+    notes: Notes,
+    memory: int | None = None,
+    groups: tuple[str, ...] = (),
+) -> Records:
+    """The records in a file, store or DataFrame. Without `lines`, they are those of the table.
+
+    `groups` are further columns to keep as labels, such as a year to leave out.
+    """
+    records = _read_records(source, lines, options, notes, memory, groups)
+    pa.default_memory_pool().release_unused()
+    warn_of_repeats(records.lines, records.line, records.env, records.values, notes)
+    return records
+
+
+def candidate_names(source: Any, options: RecordOptions) -> frozenset[str]:
+    """Cells that may be names of lines. They tell the rows of a dosage table from its columns."""
+    expected = named_columns(options, ())
+    only = None if options.id is None else [options.id]
+    table = read_table(
+        source, sheet=options.sheet, expected=expected, only=only, notes=Notes(silent=True)
+    )
+    other = {name.casefold() for name in (*options.env, *options.traits, options.weights or "\n")}
+    names: set[str] = set()
+    for position, column in enumerate(c for c in table.columns if c.name.casefold() not in other):
+        sample = [cell for cell in column.sample(200) if not looks_missing(cell)]
+        numbers = [cell for cell in sample if looks_numeric(cell)]
+        whole = position < 4 and all(cell.isdigit() for cell in numbers)
+        if only or whole or 2 * len(numbers) < len(sample):
+            names.update(column.labels().categories)
+    del table
+    pa.default_memory_pool().release_unused()
+    return frozenset(names - {""})
+
+
+def _read_records(
+    source: Any,
+    lines: np.ndarray | None,
+    options: RecordOptions,
+    notes: Notes,
+    memory: int | None,
+    groups: tuple[str, ...],
+) -> Records:
+    terms = parse_formula(options.fixed) if options.fixed and options.fixed.strip() else ()
+    named = [*named_columns(options, terms), *groups]
+    parts = [part for name in options.random for part in (name, *name.split(":"))]
+    only = [*named, *parts] if options.id is not None and options.traits else None
+    table = read_table(
+        source, sheet=options.sheet, expected=named, only=only, notes=notes, memory=memory
+    )
+    index = None if lines is None else NameIndex(lines)
+    _require_header(table, index)
+    reader = NumberReader(table, notes, options.missing, options.decimal)
+    roles = assign_roles(table, options, terms, groups, index, reader, notes)
+    task = f"Reading {table.n_rows:,} records of {len(roles.traits):,} traits"
+    require(table.n_rows * (24 + 10 * len(roles.traits) + 12 * len(terms)), memory, task)
+
+    variables = Variables(table, reader, notes)
+    values = np.empty((table.n_rows, len(roles.traits)), order="F")
+    advice = "" if options.traits else " If the column is no trait, name the traits with --trait."
+    for position, column in enumerate(roles.traits):
+        values[:, position] = variables.measurements.read(column, advice)
+    screen = Screen(table, values, notes)
+    lines, line = _match_lines(roles, variables, index, screen)
+    env = _environments(roles, variables, screen)
+    weight = None if roles.weights is None else variables.weights(roles.weights)
+    fixed = variables.fixed(terms) if terms else None
+    random = {name: variables.factor(columns) for name, columns in roles.random.items()}
+    variables.measurements.report()
+    if weight is not None:
+        screen.drop(~(weight > 0), "the weight is zero or missing")
+    for name, variable in ({**fixed.factors, **fixed.covariates} if fixed else {}).items():
+        screen.drop_incomplete(pd.isna(variable), env.codes, name)
+    for name, variable in random.items():
+        screen.drop_incomplete(pd.isna(variable), env.codes, name)
+
+    rows = screen.remaining()
+    line, env_codes = line[rows], env.codes[rows].astype(np.int32)
+    random = {name: filled_levels(labels[rows]) for name, labels in random.items()}
+    logger.debug("Lines are in the column %r of %s.", roles.line.name, table.name)
+    return Records(
+        lines=lines,
+        envs=env.categories.to_numpy(object),
+        traits=np.array([column.name for column in roles.traits], object),
+        line=line,
+        env=env_codes,
+        values=values[rows],
+        weight=None if weight is None else weight[rows],
+        fixed=None if fixed is None else fixed_subset(fixed, rows),
+        random=tuple(
+            RandomFactor(name, labels.categories.to_numpy(object), labels.codes.astype(np.int32))
+            for name, labels in random.items()
+            if identifiable(name, labels.codes, env_codes, notes)
+        ),
+        line_is_random=roles.line_is_random,
+        groups={name: sorted_levels(variables.names(table.column(name))[rows]) for name in groups},
+    )
+
+
+def _require_header(table: Table, index: NameIndex | None) -> None:
+    first = table.header[:2]
+    if index is not None and header_is_data(table) and (index.locate(first) != -1).any():
+        raise InputError(
+            f"{table.name} seems to have no header: its first row is {listed(table.header)}. "
+            "Add a row of column names; lines belong in the rows below it."
+        )
+
+
+def _match_lines(
+    roles: Roles, variables: Variables, index: NameIndex | None, screen: Screen
+) -> tuple[np.ndarray, np.ndarray]:
+    table, notes = variables.table, variables.notes
+    if index is None:
+        labels = sorted_levels(variables.names(roles.line))
+        screen.drop(labels.codes < 0, "no line name")
+        return labels.categories.to_numpy(object), labels.codes.astype(np.int32)
+    labels = roles.line.labels()
+    names = labels.categories.to_numpy(object)
+    positions = index.match(names, table.name, "genotyped lines", notes)
+    if (positions < 0).all():
+        raise InputError(
+            f"No name in the column {roles.line.name!r} of {table.name} ({listed(names, 3)}) is "
+            f"a genotyped line ({listed(index.names, 3)}). {index.near_miss(names)}".strip()
+        )
+    line = positions[labels.codes]
+    nameless = np.zeros(len(names), bool)
+    nameless[positions < 0] = list(map(looks_missing, names[positions < 0]))
+    screen.drop(nameless[labels.codes], "no line name")
+    absent = names[np.unique(labels.codes[screen.usable & (line < 0)])]
+    notes.drop("lines", "no genotypes", len(absent), absent)
+    screen.drop(line < 0, "the line has no genotypes", quietly=True)
+    if hint := index.near_miss(absent):
+        notes.warn(hint)
+    return index.names.to_numpy(object), line
+
+
+def _environments(roles: Roles, variables: Variables, screen: Screen) -> pd.Categorical:
+    table = variables.table
+    if not roles.envs:
+        env = pd.Categorical.from_codes(np.zeros(table.n_rows, np.int8), [""])
+    else:
+        env = combined([variables.names(column) for column in roles.envs], table.name)
+    if len(env.categories) * len(roles.traits) > limits.MAX_MODEL_COLUMNS:
+        raise InputError(
+            f"{len(roles.traits):,} traits in {len(env.categories):,} environments are past the "
+            f"limit of {limits.MAX_MODEL_COLUMNS:,} columns in a model. Check --env and --trait."
+        )
+    screen.drop(env.codes < 0, "no environment")
+    return sorted_levels(env)

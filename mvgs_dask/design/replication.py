@@ -1,0 +1,34 @@
+"""What the pattern of records lets a model tell apart."""
+
+import numpy as np
+
+from mvgs_dask.design.design import Design
+
+# Repeated checks alone are too few lines to estimate a variance of line effects from.
+_LEAST_SHARE = 0.2
+_LEAST_CELLS = 10
+
+
+def has_replicates(design: Design) -> bool:
+    """Whether any line has two records in one column."""
+    return _count_cells(design)[1] > 0
+
+
+def well_replicated(design: Design) -> bool:
+    """Whether enough line x column cells are replicated to fit a line effect by default."""
+    cells, replicated = _count_cells(design)
+    return replicated >= max(_LEAST_SHARE * cells, _LEAST_CELLS)
+
+
+def has_multi_trait_records(design: Design) -> bool:
+    """Whether any record holds several traits."""
+    seen = np.zeros(int(design.record.max()) + 1, bool)
+    seen[design.record] = True
+    return int(seen.sum()) < design.n_observations
+
+
+def _count_cells(design: Design) -> tuple[int, int]:
+    """The line x column cells with a record, and those with several."""
+    repeats = np.concatenate([[False], design.line[1:] == design.line[:-1]])
+    repeats[design.starts[:-1]] = False
+    return int((~repeats).sum()), int((repeats[1:] & ~repeats[:-1]).sum())

@@ -1,0 +1,98 @@
+"""Leaving out the records and terms that cannot be used, and saying so."""
+
+import numpy as np
+import pandas as pd
+
+from mvgs_storage.cells import listed
+from mvgs_storage.columns import Table
+from mvgs_storage.errors import InputError, Notes
+
+
+class Screen:
+    """Which rows are still usable. Rows without any trait value need no report."""
+
+    def __init__(self, table: Table, values: np.ndarray, notes: Notes) -> None:
+        self._table, self._values, self._notes = table, values, notes
+        self._causes: list[str] = []
+        self.usable = ~np.isnan(values).all(axis=1)
+
+    def drop(self, unusable: np.ndarray, why: str, quietly: bool = False) -> None:
+        rows = np.flatnonzero(unusable & self.usable)
+        self.usable[rows] = False
+        self._report(rows, why, quietly)
+
+    def drop_incomplete(self, missing: np.ndarray, env: np.ndarray, name: str) -> None:
+        """Drops values that lack a variable, unless their whole column of the model lacks it."""
+        if not (missing & self.usable).any():
+            return
+        hit = np.zeros(len(env), bool)
+        for values in self._values.T:
+            observed = self.usable & ~np.isnan(values)
+            has_variable = np.zeros(int(env.max()) + 1, bool)
+            has_variable[env[observed & ~missing]] = True
+            lost = observed & missing & has_variable[env]
+            values[lost] = np.nan
+            hit |= lost
+        self.usable &= ~np.isnan(self._values).all(axis=1)
+        self._report(np.flatnonzero(hit), f"no value of {name!r}", False)
+
+    def remaining(self) -> np.ndarray | slice:
+        if not self.usable.any():
+            causes = "; ".join(self._causes) or "every trait value is missing"
+            raise InputError(f"{self._table.name} has no usable record: {causes}.")
+        return slice(None) if self.usable.all() else np.flatnonzero(self.usable)
+
+    def _report(self, rows: np.ndarray, why: str, quietly: bool) -> None:
+        if len(rows):
+            self._causes.append(why)
+        places = [f"{self._table.row_word} {n}" for n in self._table.row_numbers[rows[:20]]]
+        notes = Notes(dropped=self._notes.dropped, silent=True) if quietly else self._notes
+        notes.drop("records", why, len(rows), places)
+
+
+def identifiable(name: str, codes: np.ndarray, env: np.ndarray, notes: Notes) -> bool:
+    """Whether a random factor differs from both the intercept and the residual somewhere."""
+    n_effects = len(pd.unique(env.astype(np.int64) * (int(codes.max()) + 1) + codes))
+    if n_effects == len(pd.unique(env)):
+        why = "one level in each environment, like the intercept"
+    elif n_effects == len(env):
+        why = "one record for each level, like the residual"
+    else:
+        return True
+    notes.drop("random terms", why, 1, [name])
+    return False
+
+
+def warn_of_repeats(
+    lines: np.ndarray, line: np.ndarray, env: np.ndarray, values: np.ndarray, notes: Notes
+) -> None:
+    """Warns of rows that may be copies, or records of several environments taken for one."""
+    cell = env.astype(np.int64)
+    cell *= len(lines)
+    cell += line
+    cell.sort()
+    repeated = cell[1:][cell[1:] == cell[:-1]]
+    if not len(repeated):
+        return
+    if not env.any():
+        names = lines[np.unique(repeated)]
+        notes.warn(
+            f"{len(names):,} of the lines have several rows ({listed(names, 3)}), which are fitted "
+            "as replicates in one environment. If they are from several, give --env."
+        )
+    content = np.zeros(len(line), np.uint64)
+    for trait in values.T:
+        content = content * np.uint64(1_000_003) + pd.util.hash_array(trait)
+    order = np.lexsort((content, line, env))
+    content, line, env = content[order], line[order], env[order]
+    equal = (content[1:] == content[:-1]) & (env[1:] == env[:-1])
+    copies = line[1:][equal & (line[1:] == line[:-1])]
+    # Scores and rounded values are often equal by chance, and more so within a line.
+    by_chance = np.mean(content[: len(content) // 2] == content[::-1][: len(content) // 2])
+    by_chance = max(by_chance, 1 - len(pd.unique(content)) / len(content) - len(copies) / len(line))
+    if len(copies) > min(2 * by_chance, 0.95) * len(repeated):
+        notes.warn(
+            f"{len(copies):,} of the records repeat another's line, environment and values "
+            f"({listed(pd.unique(lines[copies]), 3)}). They are fitted as replicates; remove "
+            "them if they are copies."
+        )

@@ -1,0 +1,108 @@
+"""The columns behind environments, fixed effects, random terms and weights."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mvgs_dask.design.fixed import FixedModel
+from mvgs_dask.design.formula import Term
+from mvgs_dask.design.names import combined, sorted_levels, warn_of_spellings
+from mvgs_dask.design.traits import Measurements, is_named_like_label
+from mvgs_storage.cells import listed, looks_missing
+from mvgs_storage.columns import Column, Table
+from mvgs_storage.errors import InputError, Notes
+from mvgs_storage.numbers import NumberReader
+
+_LEVELS_THAT_LOOK_MISSING = ("none", "null")  # as of a treatment
+_FEW_VALUES = 12
+
+
+class Variables:
+    def __init__(self, table: Table, reader: NumberReader, notes: Notes) -> None:
+        self.table, self.reader, self.notes = table, reader, notes
+        self.measurements = Measurements(table, reader, notes)
+
+    def names(self, column: Column) -> pd.Categorical:
+        """Names of lines or environments, among which NA is a name."""
+        labels = self._labels(column, lambda name: not any(map(str.isalpha, name)))
+        if doubtful := [name for name in labels.categories if looks_missing(name)]:
+            self.notes.warn(
+                f"{listed(doubtful)} in the column {column.name!r} was read as a name. If it "
+                f"stands for a missing one, give --missing {doubtful[0]}."
+            )
+        return labels
+
+    def factor(self, columns: list[Column]) -> pd.Categorical:
+        parts = [
+            self._labels(column, lambda name: name.lower() not in _LEVELS_THAT_LOOK_MISSING)
+            for column in columns
+        ]
+        return combined(parts, self.table.name)
+
+    def _labels(self, column: Column, may_be_missing: Any) -> pd.Categorical:
+        labels = column.labels()
+        codes = self.reader.codes - set(_LEVELS_THAT_LOOK_MISSING)
+        names = [
+            name
+            for name in labels.categories
+            if name.lower() not in codes and not (looks_missing(name) and may_be_missing(name))
+        ]
+        warn_of_spellings(names, f"The column {column.name!r}", self.notes)
+        return labels.set_categories(pd.Index(names, dtype=object))
+
+    def weights(self, column: Column) -> np.ndarray:
+        weights = self.measurements.read(column)
+        if len(negative := np.flatnonzero(weights < 0)):
+            raise InputError(
+                f"{self.table.place(negative[0])}: the weight {column.text(negative[0])} in "
+                f"{column.name!r} is negative."
+            )
+        return weights
+
+    def fixed(self, terms: tuple[Term, ...]) -> FixedModel:
+        factors, covariates = {}, {}
+        for factor in dict.fromkeys(factor for term in terms for factor in term):
+            for name in factor.columns:
+                column = self.table.column(name, "--fixed")
+                if factor.categorical or (factor.is_bare and self._holds_text(column)):
+                    if name not in factors:
+                        factors[name] = self.factor([column])
+                    continue
+                if name not in covariates:
+                    advice = f" If the column is a factor, write C({name})."
+                    covariates[name] = self.measurements.read(column, advice)
+                if factor.is_bare:
+                    self._doubt_covariate(name, covariates[name])
+        return FixedModel(terms, factors, covariates)
+
+    def _holds_text(self, column: Column) -> bool:
+        numbers, texts = self.reader.count(column)
+        return texts >= numbers
+
+    def _doubt_covariate(self, name: str, values: np.ndarray) -> None:
+        distinct = pd.unique(values[~np.isnan(values)])
+        if len(distinct) < 3 or (distinct % 1).any():  # with two values, slope and factor agree
+            return
+        are_years = distinct.min() >= 1900 and distinct.max() <= 2100
+        if are_years or len(distinct) <= _FEW_VALUES or is_named_like_label(name):
+            self.notes.warn(
+                f"--fixed fits {name!r} as a covariate, with one slope, because it holds numbers. "
+                f"If its {len(distinct):,} values are levels of a factor, write C({name})."
+            )
+
+
+def fixed_subset(model: FixedModel, rows: Any) -> FixedModel:
+    return replace(
+        model,
+        factors={name: filled_levels(labels[rows]) for name, labels in model.factors.items()},
+        covariates={name: values[rows] for name, values in model.covariates.items()},
+    )
+
+
+def filled_levels(labels: pd.Categorical) -> pd.Categorical:
+    """Sorted levels, with the level '' for the records of columns that lack the factor."""
+    if (labels.codes < 0).any():
+        labels = labels.add_categories([""]).fillna("")
+    return sorted_levels(labels)

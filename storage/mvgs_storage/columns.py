@@ -1,0 +1,122 @@
+"""A table in memory. Cells stay text until a column's role is known, so 007 is never 7."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from mvgs_storage.cells import cell_text, listed
+from mvgs_storage.errors import InputError, suggestion
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    cells: pa.ChunkedArray  # trimmed text, or numbers where the source has types
+
+    @property
+    def is_text(self) -> bool:
+        return bool(self.cells.type == pa.string())
+
+    def text(self, row: int) -> str:
+        return cell_text(self.cells[int(row)].as_py())
+
+    def labels(self) -> pd.Categorical:
+        """The cells as names; an empty cell has the name ''."""
+        encoded = pc.dictionary_encode(self.cells, null_encoding="encode")
+        if not encoded.num_chunks:
+            return pd.Categorical([])
+        codes = np.concatenate([chunk.indices.to_numpy() for chunk in encoded.chunks])
+        names = encoded.chunks[-1].dictionary.to_pylist()
+        if not self.is_text:  # 0 and -0, or null and NaN, have one name
+            merged, names = pd.factorize(np.array(list(map(cell_text, names)), object))
+            codes = merged.astype(np.int32)[codes]
+        return pd.Categorical.from_codes(codes, pd.Index(names, dtype=object), validate=False)
+
+    def sample(self, size: int) -> list[str]:
+        """The text of cells from all over the column."""
+        step = max(len(self.cells) // size, 1)
+        taken = (chunk[::step].to_pylist() for chunk in self.cells.chunks)
+        return [cell_text(value) for values in taken for value in values]
+
+    def pieces(self) -> Iterator[tuple[slice, pa.Array]]:
+        start = 0
+        for chunk in self.cells.chunks:
+            yield slice(start, start + len(chunk)), chunk
+            start += len(chunk)
+
+
+@dataclass(frozen=True)
+class Table:
+    name: str  # for messages
+    header: list[str]  # of all columns, also those that were not kept
+    columns: list[Column]
+    row_numbers: np.ndarray  # where each row stands in the source
+    row_word: str = "line"
+    separator: str | None = None
+    titles: list[list[str]] = field(default_factory=list)
+    # What a phenotype store was imported with.
+    missing: tuple[str, ...] = ()
+    decimal: str | None = None
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.row_numbers)
+
+    def place(self, row: int) -> str:
+        return f"{self.name}, {self.row_word} {self.row_numbers[row]}"
+
+    def find(self, name: str) -> Column | None:
+        """The column of this name, or else of this name in another case."""
+        name = name.strip()
+        found = [column for column in self.columns if column.name == name] or [
+            column for column in self.columns if column.name.casefold() == name.casefold()
+        ]
+        if len(found) > 1:
+            raise InputError(f"{self.name} has {len(found)} columns named {name!r}; rename them.")
+        return found[0] if found else None
+
+    def column(self, name: str, option: str = "") -> Column:
+        if (column := self.find(name)) is not None:
+            return column
+        hint = suggestion(name, self.header)
+        if "," in name and all(part.strip() in self.header for part in name.split(",")):
+            hint = f" Repeat {option or 'the option'} for each column."
+        raise InputError(
+            f"{self.name} has no column {name!r}{f' ({option})' if option else ''}.{hint} "
+            f"Its columns are {listed(self.header, 12)}."
+        )
+
+
+def typed_cells(values: Any, place: str) -> pa.Array:
+    """A pandas or Arrow column as numbers if it has such a type, and otherwise as text."""
+    if isinstance(values, pa.Array):
+        if pa.types.is_nested(values.type):
+            return pa.repeat("(not a single value)", len(values))
+        is_number = pa.types.is_integer(values.type) or pa.types.is_floating(values.type)
+        if not is_number:
+            values = values.to_pandas(integer_object_nulls=True)
+    elif values.dtype.kind in "iuf":
+        values = pa.array(pd.Series(values).array.copy(), from_pandas=True)
+    if isinstance(values, pa.ChunkedArray):
+        values = values.combine_chunks()
+    if isinstance(values, pa.Array):
+        return values.cast(pa.float64()) if pa.types.is_floating(values.type) else values
+    try:
+        codes, distinct = pd.factorize(values)
+    except TypeError:
+        return pa.repeat("(not a single value)", len(values))
+    return text_array([*map(cell_text, distinct.tolist()), ""], place).take(
+        codes % (len(distinct) + 1)
+    )
+
+
+def text_array(texts: Sequence[str], place: str) -> pa.Array:
+    try:
+        return pa.array(texts, pa.string())
+    except UnicodeError:
+        raise InputError(f"{place} holds text that is not valid Unicode.") from None
