@@ -1,0 +1,121 @@
+"""Dosages that are already in Python: arrays of lines x markers, and DataFrames."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mvgs_storage.cells import cell_text
+from mvgs_storage.coding import Census, as_dosages
+from mvgs_storage.errors import InputError, Notes
+from mvgs_storage.readers.base import MarkerBlock, Reader, ReadOptions
+from mvgs_storage.readers.cell_values import missing_numbers
+from mvgs_storage.readers.dosage_table import DosageTableReader, named_markers
+from mvgs_storage.readers.labels import is_label
+from mvgs_storage.readers.orientation import by_known_names
+
+
+def open_array(source: Any, options: ReadOptions, notes: Notes) -> Reader:
+    if hasattr(source, "dims") and hasattr(source, "to_pandas") and len(source.dims) == 2:
+        source = (source.T if source.dims[0] == "marker" else source).to_pandas()
+    if isinstance(source, pd.DataFrame):
+        return _open_frame(source, options, notes)
+    if not hasattr(source, "shape"):
+        try:
+            source = np.asarray(source)
+        except ValueError:
+            raise InputError("The rows of the genotype array differ in length.") from None
+    if len(source.shape) != 2 or not hasattr(source, "dtype"):
+        raise InputError(
+            "Genotypes must be a store, a file, a DataFrame or an array of lines x markers, "
+            f"not an object of shape {source.shape}."
+        )
+    if source.dtype.kind not in "biuf":
+        return _open_frame(pd.DataFrame(source), options, notes)
+    rows, columns = ([str(index) for index in range(size)] for size in source.shape)
+    return ArrayReader(source, rows, columns, options.markers_in == "rows", options, notes)
+
+
+def _texts(labels: Any) -> list[str]:
+    return ["" if pd.isna(label) is True else cell_text(label) for label in labels]
+
+
+def _open_frame(frame: pd.DataFrame, options: ReadOptions, notes: Notes) -> Reader:
+    columns = _texts(frame.columns)
+    numbered = isinstance(frame.index, pd.RangeIndex) and frame.index.name is None
+    numeric = all(dtype.kind in "biuf" for dtype in set(frame.dtypes))
+    if numeric and not any(map(is_label, columns[:1])):
+        rows = _texts(frame.index)
+        in_rows = options.markers_in == "rows"
+        if options.markers_in is None and not numbered:
+            in_rows = bool(by_known_names(rows, columns, options))
+        return ArrayReader(frame, rows, columns, in_rows, options, notes)
+
+    def text_rows() -> Iterator[tuple[int, list[str]]]:
+        yield 0, ["" if frame.index.name is None else str(frame.index.name), *columns]
+        step = max(100_000 // max(len(columns), 1), 1)
+        for start in range(0, len(frame), step):
+            part = frame.iloc[start : start + step]
+            cells = part.to_numpy(object, na_value="")
+            for number, (name, row) in enumerate(zip(_texts(part.index), cells, strict=True), 1):
+                yield start + number, [name, *map(cell_text, row)]
+
+    return DosageTableReader("the DataFrame", options, notes, text_rows())
+
+
+class ArrayReader:
+    """Reads a slice at a time, so the array may be mapped from disk or lazy."""
+
+    def __init__(
+        self,
+        values: Any,
+        rows: Sequence[str],
+        columns: Sequence[str],
+        markers_in_rows: bool,
+        options: ReadOptions,
+        notes: Notes,
+    ) -> None:
+        self.format = "DataFrame" if isinstance(values, pd.DataFrame) else "array"
+        self.notes = notes
+        self._values, self._in_rows = values, markers_in_rows
+        self._missing = missing_numbers(options.missing)
+        self._markers, self.lines = map(
+            list, (rows, columns) if markers_in_rows else (columns, rows)
+        )
+        name = f"the {self.format}"
+        if not self.lines or not self._markers:
+            raise InputError(f"The {self.format} of genotypes is empty.")
+        self._step = max(min(options.block_bytes, 2**23) // (8 * len(self.lines)), 1)
+        census = Census()
+        for start in range(0, len(self._markers), self._step):
+
+            def place(marker: int, line: int, start: int = start) -> str:
+                return (
+                    f"{name}, line {self.lines[line]!r}, marker {self._markers[start + marker]!r}"
+                )
+
+            census.add(self._slice(start), place)
+        self.coding = census.coding(options, name, notes)
+        self.ploidy: int | None = self.coding.ploidy
+
+    def _slice(self, start: int) -> np.ndarray:
+        markers = slice(start, start + self._step)
+        key = (markers, slice(None)) if self._in_rows else (slice(None), markers)
+        if isinstance(self._values, pd.DataFrame):
+            part = self._values.iloc[key].to_numpy(np.float32, na_value=np.nan)
+        else:
+            part = self._values[key]
+            part = part.toarray() if hasattr(part, "toarray") else part
+            if np.ma.isMaskedArray(part):
+                part = part.astype(np.float32).filled(np.nan)
+            part = np.asarray(part)
+        values = np.array(part if self._in_rows else part.T, np.float32, order="C")
+        for code in self._missing:
+            values[values == code] = np.nan
+        return values
+
+    def blocks(self) -> Iterator[MarkerBlock]:
+        for start in range(0, len(self._markers), self._step):
+            markers = named_markers(self._markers[start : start + self._step])
+            yield MarkerBlock(markers, as_dosages(self._slice(start), self.coding))

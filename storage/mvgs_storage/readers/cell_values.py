@@ -1,0 +1,132 @@
+"""The cells of a dosage table as numbers, or as calls written in letters."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from mvgs_storage.cells import MISSING_WORDS, looks_numeric, restored
+
+_NO_CALL = re.compile(r"[-.?N]([/|:_ ]?[-.?N])*|0[/|: ]?0")
+_LETTERS = re.compile(r"[ACGTBDI]{2,12}|[ACGTBDI]([/|:_ ][ACGTBDI]){1,11}|[01]([/|][01]){1,11}")
+_HALF_CALL = re.compile(r"[ACGTB01][/|:]?[-.?N]|[-.?N][/|:]?[ACGTB]|\.[/|][01]|[ACGTB]0|0[ACGTB]")
+_ONE_LETTER = {letter: letter * 2 for letter in "ACGTB"} | {
+    "R": "AG", "Y": "CT", "S": "CG", "W": "AT", "K": "GT", "M": "AC",  # IUPAC
+    "H": "AB",
+}
+_MOST_REMEMBERED = 100_000
+_WORDS_AS_NUMBERS = {"true": "1", "false": "0"}
+
+
+class StrayCell(Exception):
+    """Its argument is a cell that is no call."""
+
+
+def _number(cell: str) -> float | None:
+    text = _WORDS_AS_NUMBERS.get(cell.lower(), cell)
+    try:
+        return float(text.replace(",", ".").replace("\u2212", "-")) if looks_numeric(text) else None
+    except ValueError:
+        return None
+
+
+def missing_numbers(codes: Sequence[str]) -> list[float]:
+    return [value for code in codes if (value := _number(code)) is not None]
+
+
+def alleles_of(cell: str) -> str | None:
+    """A call in letters as one character per copy, sorted; None if it is not one."""
+    cell = cell.upper()
+    if cell in _ONE_LETTER:
+        return _ONE_LETTER[cell]
+    return "".join(sorted(re.sub("[/|:_ ]", "", cell))) if _LETTERS.fullmatch(cell) else None
+
+
+class CellValues(dict[str, float]):
+    """Maps a cell to its number, or to the index of its call in `calls`; NaN if it is missing.
+
+    The first call that it meets settles which of the two the table holds.
+    """
+
+    def __init__(self, missing: Sequence[str]) -> None:
+        self.letters: bool | None = None
+        self.calls: list[str] = []
+        self.half_calls: set[str] = set()
+        self._words = MISSING_WORDS | {code.strip().lower() for code in missing}
+        self._numbers = missing_numbers(missing)
+
+    def is_call(self, cell: str) -> bool:
+        return self._is_missing(cell) or _number(cell) is not None or bool(alleles_of(cell))
+
+    def _is_missing(self, cell: str) -> bool:
+        if cell.lower() in self._words:
+            return True
+        if cell == "0/0" or cell == "0|0" or (cell == "00" and not self.letters):
+            return False
+        return bool(_NO_CALL.fullmatch(cell.upper()))
+
+    def __missing__(self, cell: str) -> float:
+        value = self._value(restored(cell))
+        if len(self) < _MOST_REMEMBERED:
+            self[cell] = value
+        return value
+
+    def _value(self, cell: str) -> float:
+        if self._is_missing(cell):
+            return np.nan
+        if (number := _number(cell)) is not None:
+            if number in self._numbers:
+                return np.nan
+            if not self.letters:
+                self.letters = False
+                return number
+        elif self.letters is not False:
+            if call := alleles_of(cell):
+                self.letters = True
+                if call not in self.calls:
+                    self.calls.append(call)
+                return self.calls.index(call)
+            if _HALF_CALL.fullmatch(cell.upper()):
+                self.half_calls.add(cell)
+                return np.nan
+        raise StrayCell(cell)
+
+    def of_cells(self, cells: Sequence[str]) -> np.ndarray:
+        if len(self) >= _MOST_REMEMBERED and (values := self._of_fractions(cells)) is not None:
+            return values
+        with np.errstate(over="ignore"):
+            return np.fromiter(map(self.__getitem__, cells), np.float32, len(cells))
+
+    def _of_fractions(self, cells: Sequence[str]) -> np.ndarray | None:
+        """Where few values repeat, parsing each is quicker than looking it up."""
+        try:
+            values = np.fromiter(map(float, cells), np.float64, len(cells))
+        except ValueError:
+            return None
+        return (
+            values.astype(np.float32)
+            if -1 < values.min() <= values.max() <= 4
+            and not (self._numbers and np.isin(values, self._numbers).any())
+            else None
+        )
+
+    def of_text(self, text: str, separator: str, n_cells: int) -> np.ndarray | None:
+        """The values of a row whose cells are one character each, or NA or -1; otherwise None."""
+        if len(text) >= 3 * n_cells or not text.isascii() or "\1" in text or "\2" in text:
+            return None
+        if len(text) != 2 * n_cells - 1:
+            text = text.replace("NA", "\1").replace("-1", "\2")
+        data = np.frombuffer(text.encode(), np.uint8)
+        if len(data) != 2 * n_cells - 1 or (data[1::2] != ord(separator)).any():
+            return None
+        characters = data[::2]
+        table = np.zeros(128, np.float32)
+        for code in np.flatnonzero(np.bincount(characters)).tolist():
+            cell = {1: "NA", 2: "-1"}.get(code, chr(code))
+            if cell == separator or cell in ' \t"':
+                return None
+            try:
+                table[code] = self[cell]
+            except StrayCell:
+                return None
+        return table.take(characters)

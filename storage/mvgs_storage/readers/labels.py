@@ -1,0 +1,97 @@
+"""The columns of a dosage table that come before the calls: names, places and alleles."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from mvgs_storage.cells import listed, looks_missing, looks_numeric
+from mvgs_storage.errors import InputError, Notes
+from mvgs_storage.readers.orientation import LINE_WORDS, MARKER_WORDS, word
+
+_NAME_WORDS = MARKER_WORDS | LINE_WORDS | {"id", "name"}
+_MARKER_FACTS = {
+    **dict.fromkeys(("chr", "chrom", "chromosome", "lg", "contig"), "chromosome"),
+    **dict.fromkeys(("pos", "position", "bp", "posbp", "positionbp"), "position"),
+    **dict.fromkeys(("cm", "poscm", "positioncm", "strand", "maf", "alleles", "allele"), "unused"),
+    **dict.fromkeys(("counted", "countedallele", "effectallele"), "counted_allele"),
+    "otherallele": "other_allele",
+    "ref": "ref",
+    "alt": "alt",
+}
+_LINE_FACTS = {"fid", "family", "pat", "mat", "sire", "dam", "sex", "phenotype", "population"}
+MOST_LABELS = 16
+
+
+def is_label(header: str) -> bool:
+    return word(header) in _NAME_WORDS or word(header) in _MARKER_FACTS or header == "FID"
+
+
+def marker_fact(header: str) -> str | None:
+    return _MARKER_FACTS.get(word(header))
+
+
+@dataclass(frozen=True)
+class Labels:
+    count: int  # of columns before the calls
+    name: int  # the column of names
+    facts: dict[str, int]  # columns that describe markers
+    markers_in_rows: bool | None  # as the header suggests
+
+
+def find_labels(
+    header: list[str],
+    sample: list[list[str]],
+    is_call: Callable[[str], bool],
+    table: str,
+    notes: Notes,
+) -> Labels:
+    """From the header and the first cells of the first rows."""
+
+    def filled(column: int) -> list[str]:
+        return [row[column] for row in sample if not looks_missing(row[column])]
+
+    def is_text(column: int) -> bool:
+        cells = filled(column)
+        return bool(cells) and not any(looks_numeric(cell) or is_call(cell) for cell in cells)
+
+    def is_named_label(column: int) -> bool:
+        # A line may be called Alt or Sire; then its column holds calls, and no map comes first.
+        heading = word(header[column])
+        if heading in ("ref", "alt"):
+            return "chromosome" in facts or {"ref", "alt"} <= set(map(word, header[:MOST_LABELS]))
+        return is_label(header[column]) or heading in _LINE_FACTS
+
+    facts: dict[str, int] = {}
+    count = 0
+    while count < min(len(header), MOST_LABELS):
+        # One row cannot tell a column of text from a stray code.
+        if count and not is_named_label(count) and not (is_text(count) and len(sample) > 1):
+            if count > 1 or word(header[0]) not in ("", "unnamed0") or not is_text(count):
+                break
+        if fact := marker_fact(header[count]):
+            facts.setdefault(fact, count)
+        count += 1
+    if count == len(header):
+        raise InputError(f"{table} has no columns of calls; its header is {listed(header)}.")
+
+    others = [at for at in range(count) if not marker_fact(header[at])]
+    named = [at for at in others if word(header[at]) in _NAME_WORDS]
+    plain = [at for at in others if word(header[at]) not in _LINE_FACTS]
+    numbered = [row[0] for row in sample] in (
+        [str(number) for number in range(first, first + len(sample))] for first in (0, 1)
+    )
+    if numbered and word(header[0]) in ("", "unnamed0", "x", "index") and len(plain) > 1:
+        plain = plain[1:]  # the row numbers of R or pandas
+    elif plain[:1] == [0] and not numbered:
+        named = [0]
+    name = (named or plain or [-1])[0]
+    unused = [header[at] for at in others if at != name and (at or not numbered)]
+    if unused:
+        notes.warn(f"{table}: the columns {listed(unused)} are not read as calls.")
+
+    if "counted_allele" in facts and "alt" in facts:  # PLINK's traw
+        facts.setdefault("other_allele", facts["alt"])
+    elif "ref" in facts and "alt" in facts:
+        facts |= {"counted_allele": facts["alt"], "other_allele": facts["ref"]}
+    heading = word(header[name])
+    hint = True if facts or heading in MARKER_WORDS else False if heading in LINE_WORDS else None
+    return Labels(count, name, facts, hint)
