@@ -16,6 +16,7 @@ _DOUBTS = {
     "half": "{n} half calls are taken as missing",
     "haploid": "{n} haploid calls are taken as homozygous",
     "ploidy": "{n} calls of another ploidy are rescaled to the file's",
+    "guessed": "there are no calls (GT), so the dosages give the ploidy as {n}",
     "filled": "{n} calls without a dosage (DS) are taken from GT",
     "listed": "at {n} markers the alleles column disagrees with the calls, which are followed",
     "gap": "{n} calls of '-' or '0' at markers that are not indels are taken as missing",

@@ -20,7 +20,7 @@ _READERS = {
     "bcf": "BcfReader",
     "bgen": "BgenReader",
     "blupf90": "Blupf90Reader",
-    "dosage_table": "DosageTableReader",
+    "table": "TableReader",
     "hapmap": "HapMapReader",
     "ped": "PedReader",
     "pgen": "PgenReader",
@@ -41,7 +41,7 @@ _MAIN_FILES = {
 _BY_SUFFIX = {".bed": "bed", ".pgen": "pgen", ".ped": "ped", ".bgen": "bgen"}
 _FIRST_LINES = {
     "vcf": rb"##fileformat=VCF|#CHROM\s+POS\s+ID\s+REF\s",
-    "hapmap": rb'"?rs[^\s,;]{0,3}[\s,;]+"?alleles"?[\s,;]+"?chrom\w*"?[\s,;]+"?pos\w*"?[\s,;]+"?strand',
+    "hapmap": rb'"?rs[\w#.]{0,3}\W+alleles\W+chrom\w*\W+pos\w*\W+strand\W+assembly',
     "raw": rb"#?FID\s+IID\s+(SID\s+)?PAT\s+MAT\s+SEX\s+PHENOTYPE\s",
     "traw": rb"CHR\s+SNP\s+\(C\)M\s+POS\s+COUNTED\s+ALT\s",
 }
@@ -84,7 +84,7 @@ def detect_format(path: Path) -> str:
     if suffix in _BY_SUFFIX:
         return _BY_SUFFIX[suffix]
     if table_format(path) != "text":
-        return "dosage_table"
+        return "table"
     with open_bytes(path) as stream:
         start = stream.read(20)
     if start.startswith(b"BCF\x02"):
@@ -93,7 +93,7 @@ def detect_format(path: Path) -> str:
         return "bgen"
     if start.startswith((b"TBI\x01", b"CSI\x01")):
         raise InputError(f"{path} is an index; name the VCF or BCF file that it belongs to.")
-    return _text_format(path) or ("vcf" if suffix == ".vcf" else "dosage_table")
+    return _text_format(path) or ("vcf" if suffix == ".vcf" else "table")
 
 
 def _is_vcf_zarr(path: Path) -> bool:

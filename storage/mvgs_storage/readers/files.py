@@ -100,3 +100,17 @@ def position_of(cell: bytes, path: Path, number: int) -> int:
 def wrong_count(path: Path, number: int, line: bytes, found: int, expected: str) -> InputError:
     cause = "" if line.endswith(b"\n") else " The file ends there: it is truncated."
     return InputError(f"{path}, line {number} has {found:,} {expected}.{cause}")
+
+
+def split_cells(row: bytes, expected: int) -> list[bytes]:
+    """Split at tabs if that gives the expected count, so that names may hold spaces."""
+    cells = row.strip().split(b"\t")
+    return cells if len(cells) == expected else row.split()
+
+
+def split_leading(row: bytes, count: int) -> list[bytes]:
+    """`count` cells and then the rest. Names may hold spaces if tabs separate all of them."""
+    cells = row.strip().split(b"\t", count)
+    if len(cells) > count and not any(b" " in cell for cell in cells[count - 2 : count]):
+        return cells
+    return row.strip().split(None, count)

@@ -13,7 +13,9 @@ def line_names(fids: Sequence[str], iids: Sequence[str], path: object, notes: No
     return [f"{fid}_{iid}" for fid, iid in zip(fids, iids, strict=True)]
 
 
-def without_family(names: list[str], known: frozenset[str], path: object, notes: Notes) -> list[str]:
+def without_family(
+    names: list[str], known: frozenset[str], path: object, notes: Notes
+) -> list[str]:
     """Undo PLINK's FID_IID in an exported file, if every FID is 0 or repeats the IID."""
     if len(names) < 2 or not known.isdisjoint(names):
         return names

@@ -10,7 +10,7 @@ import numpy as np
 from mvgs_storage.errors import Notes
 from mvgs_storage.readers.base import MARKER_FIELDS, MarkerBlock, ReadOptions
 from mvgs_storage.readers.calls import Tally
-from mvgs_storage.readers.transposing import as_float
+from mvgs_storage.readers.transposing import Transposer, as_float
 
 # With few lines it is the markers' names, not their dosages, that fill a block.
 _MOST_MARKERS = 8192
@@ -72,6 +72,11 @@ def marker_block(markers: Sequence[Marker], dosages: np.ndarray) -> MarkerBlock:
     import pandas as pd
 
     return MarkerBlock(pd.DataFrame(markers, columns=list(MARKER_FIELDS)), dosages)
+
+
+def transposed_blocks(markers: Sequence[Marker], transposer: Transposer) -> Iterator[MarkerBlock]:
+    for span, dosages in transposer.blocks():
+        yield marker_block(markers[span], dosages)
 
 
 def _gather(records: Iterable[Record], block_bytes: int) -> Iterator[MarkerBlock]:

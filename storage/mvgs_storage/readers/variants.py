@@ -63,13 +63,19 @@ class VariantReader(RecordReader):
             # Uncalled lines are often written ./. whatever their ploidy, so they come second.
             seen = max(int(copies_of(calls).max()) for calls in called)
             self.ploidy = max(2, seen or max(calls.shape[1] for calls in called))
+        dosed = [variant.dosages for variant in variants if variant.dosages is not None]
+        if self.ploidy is None and dosed:
+            most = max(np.fmax.reduce(values, axis=None, initial=0) for values in dosed)
+            # Beyond these, a dosage is more likely a code such as 9.
+            self.ploidy = next((n for n in (2, 4, 6, 8) if most <= n + _ROUNDING), 2)
+            if self.ploidy > 2:
+                self.tally.add("guessed", variants[0].site.label, self.ploidy)
 
     def _record(self, variant: Variant) -> Record | None:
         site, calls, dosages = variant
         if calls is not None:
             self._check_calls(site, calls)
-            if self.ploidy is None:
-                self._settle_ploidy([variant])
+        self._settle_ploidy([variant])
         pair = self._choose_alleles(variant) if len(site.alleles) > 2 else (1, 0)
         if pair is None:
             self.tally.add(MANY_ALLELES, site.label)
@@ -115,7 +121,7 @@ class VariantReader(RecordReader):
 
     def _scale(self, site: Site, dosages: np.ndarray, calls: np.ndarray | None) -> np.ndarray:
         """DS is out of the copies of its own call; bring it to the file's ploidy."""
-        most: Any = np.float32(self.ploidy or MAX_PLOIDY)
+        most: Any = np.float32(self.ploidy or 0)
         if calls is not None:
             copies = copies_of(calls)
             most = np.where(copies > 0, copies, most)
@@ -130,8 +136,8 @@ class VariantReader(RecordReader):
         values = np.clip(dosages, 0, most).astype(np.float32, copy=False)
         return values if calls is None else values * (np.float32(self.ploidy or 0) / most)
 
-    def from_htslib(self, site: Site, record: Any) -> Variant:
-        """The fields of a cyvcf2 record."""
+    def from_htslib(self, site: Site, record: Any, ds_type: str | None = None) -> Variant:
+        """The fields of a cyvcf2 record; `ds_type` spares the look-up in its header."""
         fields = record.FORMAT
         calls = dosages = None
         if self.wants("GT") and "GT" in fields:
@@ -139,17 +145,21 @@ class VariantReader(RecordReader):
             if not calls.size:
                 calls = np.full((len(self.lines), 1), NO_CALL, np.int8)
         if self.wants("DS") and "DS" in fields:
-            dosages = _numbers(record.format("DS"))
+            dosages = as_numbers(record.format("DS", ds_type))
         return Variant(site, calls, dosages)
 
 
-def _numbers(values: np.ndarray) -> np.ndarray:
+def as_numbers(values: np.ndarray) -> np.ndarray:
     """A FORMAT field as float32 with NaN, whichever type the header gave it."""
-    if values.dtype.kind in "SU":
-        cells = np.array([cell.split(",") for cell in values.astype(str)])
+    if values.dtype.kind in "SUOT":
+        cells = np.array([cell.split(",") for cell in map(_text, values.ravel().tolist())])
         return np.where(np.isin(cells, ["", "."]), "nan", cells).astype(np.float32)
-    if values.dtype.kind == "i":
-        return np.where(values < -(2**30), np.nan, values).astype(np.float32)
+    if values.dtype.kind in "iu":  # htslib and VCF Zarr both mark missing with negative integers
+        return np.where(values < 0, np.nan, values).astype(np.float32)
     # htslib marks missing values with signalling NaNs, which would make numpy warn.
     with np.errstate(invalid="ignore"):
         return np.where(np.isnan(values), np.float32("nan"), values)
+
+
+def _text(cell: str | bytes) -> str:
+    return cell.decode(errors="replace") if isinstance(cell, bytes) else cell
