@@ -13,6 +13,7 @@ from mvgs_storage.errors import Notes
 
 MOST_GEBV_ROWS = 10_000_000
 _ROWS_AT_ONCE = 40_000
+_PER_LINE = ("gebv", "n_records", "reliability", "reliability_se")
 _VARIANCE_ERRORS = {
     "genetic_se": "genetic_se",
     "residual_se": "residual_se",
@@ -35,7 +36,7 @@ def write_tables(fit: Fit, folder: Path, notes: Notes) -> None:
             "and `mvgs select` ranks the lines."
         )
     else:
-        names = [name for name in ("gebv", "n_records", "reliability") if name in dataset]
+        names = [name for name in _PER_LINE if name in dataset]
         write_csv(folder / "gebv.csv", line_rows(dataset[names]))
     write_csv(folder / "variances.csv", variance_table(fit))
     write_csv(folder / "covariances.csv", _covariance_rows(fit))

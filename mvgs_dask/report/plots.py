@@ -1,0 +1,116 @@
+"""The report's plots. Each call returns a `Plot`, which notebooks show and `save` writes."""
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from mvgs_dask.breeding.measures import line_measures, trait_models
+from mvgs_dask.breeding.model import Fit
+from mvgs_dask.design.design import column_labels
+from mvgs_dask.report.charts import dot_rows, histogram, scatter
+from mvgs_dask.report.connections import shared_lines
+from mvgs_dask.report.heat_map import DIVERGING, SEQUENTIAL, Colouring, clustered_order, heat_map
+from mvgs_dask.report.svg import BLUE, GREY, ORANGE, Canvas, Plot, Scale, draw_axes, shortened
+from mvgs_storage.cells import listed
+from mvgs_storage.errors import InputError
+
+__all__ = ["accuracy", "connections", "convergence", "correlation", "heritability", "performance"]
+
+_MOST_ROWS = 40
+_NAMED_LINES = 10
+_NAMED_LOW_LINES = 3
+
+
+def heritability(fit: Fit) -> Plot:
+    """A row for each column, with standard errors if there are any; past 40, a histogram."""
+    values = {"h2": fit.heritability.to_numpy()}
+    if "heritability_se" in fit.dataset:
+        values["h2_se"] = fit.dataset["heritability_se"].to_numpy()
+    data = pd.DataFrame(values, fit.dataset["column"].to_numpy()).dropna(subset="h2")
+    if len(data) > _MOST_ROWS:
+        return histogram("Heritability", data["h2"], "Trait-environment combinations").finish(data)
+    series = {"": (data["h2"], BLUE)}
+    return dot_rows("Heritability", series, (0, 1), data.get("h2_se")).finish(data)
+
+
+def correlation(fit: Fit) -> Plot:
+    """Genetic correlations, with similar columns side by side."""
+    values = fit.genetic_correlation.to_numpy()
+    order = clustered_order(values)
+    labels = fit.dataset["column"].to_numpy()[order]
+    matrix = pd.DataFrame(values[np.ix_(order, order)], labels, labels, copy=False)
+    colouring = Colouring("Genetic correlation", DIVERGING, -1, 1, ".2f")
+    return heat_map("Genetic correlations", matrix, colouring)
+
+
+def connections(fit: Fit) -> Plot:
+    """Lines in common between environments. The diagonal counts an environment's own."""
+    shared = shared_lines(fit)
+    counts = shared.to_numpy()
+    own = counts.diagonal()
+    order = clustered_order(counts / (own[:, None] + own - counts))
+    colours = Colouring("Lines in common", SEQUENTIAL, 0, own.max(), ",d", least_step=1, blank=0)
+    return heat_map("Lines in common", shared.iloc[order, order], colours)
+
+
+def performance(fit: Fit, trait: str | None = None) -> Plot:
+    """Overall performance against stability, for `trait` or the first one."""
+    models = {model.name: model for model in trait_models(fit)}
+    trait = next(iter(models)) if trait is None else trait
+    if trait not in models:
+        raise InputError(f"The fit has no trait {trait!r}. It has {listed(models, 20)}.")
+    if len(models[trait].columns) < 2:
+        raise InputError(f"{trait!r} has one environment, so it has no stability to plot.")
+    return performance_of(line_measures(fit.dataset[["gebv"]], [models[trait]])[trait], trait)
+
+
+def performance_of(measures: pd.DataFrame, trait: str) -> Plot:
+    data = measures[["performance", "stability"]]
+    order = np.argsort(-data["performance"].to_numpy(), kind="stable")
+    # Both ends are named, since for some traits lower is better.
+    named = pd.unique(np.concatenate([order[:_NAMED_LINES], order[::-1][:_NAMED_LOW_LINES]]))
+    names = ("Stability: deviation across environments, lower is steadier", "Overall performance")
+    title = f"Performance and stability of {shortened(trait)}"
+    return scatter(title, data["stability"], data["performance"], names, named).finish(data)
+
+
+def convergence(fit: Fit) -> Plot:
+    """The estimated error left after each sweep or iteration."""
+    errors = fit.dataset["sweep_error"].to_numpy()
+    data = pd.DataFrame({"error": errors}, pd.RangeIndex(1, len(errors) + 1, name="sweep"))
+    drawn = np.isfinite(errors) & (errors > 0)
+    sweeps, powers = data.index.to_numpy()[drawn], np.log10(errors[drawn])
+    tolerance = fit.summary.get("options", {}).get("tolerance")
+    limits = [*powers, *([math.log10(tolerance)] if tolerance else [])] or [0]
+    canvas = Canvas("Convergence", 500, 260)
+    x = Scale(0, len(errors) + 1, 70, 485)
+    y = Scale(math.floor(min(limits) - 0.1), math.ceil(max(limits) + 0.1), 215, 12)
+    y_ticks = [(power, f"{10.0**power:g}") for power, _ in y.ticks(1)]
+    draw_axes(canvas, x, y, ("Sweep or iteration", "Estimated relative error"), x.ticks(1), y_ticks)
+    if tolerance:
+        level = y(math.log10(tolerance))
+        canvas.line(x.start, level, x.stop, level, ORANGE, stroke_dasharray="5 4")
+        canvas.text(x.start + 6, level - 9, "Tolerance", fill=ORANGE)
+    points = " ".join(f"{a:.1f},{b:.1f}" for a, b in zip(x(sweeps), y(powers), strict=True))
+    canvas.add("polyline", points=points, fill="none", stroke=BLUE, stroke_width=2)
+    if len(sweeps) <= 60:
+        canvas.dots(x(sweeps), y(powers), 6, BLUE)
+    return canvas.finish(data)
+
+
+def accuracy(table: pd.DataFrame) -> Plot:
+    """Cross-validated accuracy against the univariate model's, from the rows of accuracy.csv."""
+    labels = column_labels(table["trait"].to_numpy(), table["env"].fillna("").to_numpy())
+    data = table[["accuracy", "accuracy_univariate"]].astype(float).set_axis(labels)
+    ours, theirs = data["accuracy"], data["accuracy_univariate"]
+    if len(data) <= _MOST_ROWS:
+        series = {"Univariate": (theirs, GREY), "This model": (ours, BLUE)}
+        least = float(np.fmin.reduce(data.to_numpy(), axis=None, initial=0))
+        return dot_rows("Accuracy", series, (math.floor(least * 10) / 10, 1)).finish(data)
+    if theirs.isna().all():
+        return histogram("Accuracy", ours, "Trait-environment combinations").finish(data)
+    both = data.dropna()
+    names = ("Accuracy of the univariate model", "Accuracy of this model")
+    x, y = both["accuracy_univariate"], both["accuracy"]
+    return scatter("Accuracy", x, y, names, np.array([], int), diagonal=True).finish(data)
