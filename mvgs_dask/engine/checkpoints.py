@@ -1,0 +1,108 @@
+"""The state of an unfinished fit, saved atomically: a NumPy archive with a JSON header."""
+
+import json
+import os
+import shutil
+import time
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mvgs_storage.errors import InputError
+
+FORMAT = "mvgs-checkpoint"
+FORMAT_VERSION = 1
+INTERVAL_VARIABLE = "MVGS_CHECKPOINT_SECONDS"
+_DEFAULT_INTERVAL = 30.0
+
+State = dict[str, np.ndarray]
+
+
+class Checkpoints:
+    """`identity` names the data and options; a state saved under another is refused.
+
+    Without a folder the last state is held in memory, which is enough to outlive a worker.
+    """
+
+    def __init__(self, folder: Path | None, identity: dict[str, Any]) -> None:
+        self.folder = folder
+        self._identity = json.loads(json.dumps(identity))
+        self._held: dict[str, State] = {}
+        self._saved_at = time.monotonic()
+        setting = os.environ.get(INTERVAL_VARIABLE, _DEFAULT_INTERVAL)
+        try:
+            self._interval = float(setting)
+        except ValueError:
+            raise InputError(f"{INTERVAL_VARIABLE} must be a number, not {setting!r}.") from None
+
+    def due(self) -> bool:
+        return time.monotonic() - self._saved_at >= self._interval
+
+    def save(self, stage: str, state: State) -> None:
+        """Replace the state of one stage of the fit, such as "pegs"."""
+        if self.folder is None:
+            self._held[stage] = {name: np.array(value) for name, value in state.items()}
+        else:
+            self._write(self.folder / f"{stage}.npz", state)
+        self._saved_at = time.monotonic()
+
+    def load(self, stage: str) -> State | None:
+        if self.folder is None:
+            return {name: value.copy() for name, value in self._held.get(stage, {}).items()} or None
+        path = self.folder / f"{stage}.npz"
+        return self._read(path, everything=True) if path.exists() else None
+
+    def verify(self) -> bool:
+        """Whether there is a saved state; it is refused now if it belongs to another fit."""
+        paths = sorted(self.folder.glob("*.npz")) if self.folder else []
+        for path in paths:
+            self._read(path, everything=False)
+        return bool(paths)
+
+    def _write(self, path: Path, state: State) -> None:
+        header = {"format": FORMAT, "version": FORMAT_VERSION, "identity": self._identity}
+        partial = path.with_suffix(".partial")
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with partial.open("wb") as file:
+                np.savez(file, allow_pickle=False, header=json.dumps(header), **state)
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(path)
+        except OSError as error:
+            raise InputError(
+                f"Cannot write the checkpoint {path}: {error.strerror}. "
+                "Mend that, then run the same command with --resume."
+            ) from None
+        finally:
+            partial.unlink(missing_ok=True)
+
+    def _read(self, path: Path, everything: bool) -> State:
+        try:
+            with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+                header = json.loads(str(archive["header"]))
+                version, identity = header["version"], dict(header["identity"])
+                state = {n: archive[n] for n in archive.files if everything and n != "header"}
+        except (zipfile.BadZipFile, EOFError, KeyError, TypeError, ValueError) as error:
+            raise InputError(
+                f"The checkpoint {path} is damaged ({error}). Use --overwrite to start afresh."
+            ) from None
+        if version > FORMAT_VERSION:
+            raise InputError(f"The checkpoint {path} needs a newer version of mvgs-dask.")
+        check_identity(identity, self._identity, f"the checkpoint {path}")
+        return state
+
+
+def check_identity(saved: dict[str, Any], current: dict[str, Any], what: str) -> None:
+    # Only the saved keys count, so that options of later releases do not void old checkpoints.
+    if changed := [key for key, value in saved.items() if current.get(key) != value]:
+        raise InputError(
+            f"Cannot resume: these have changed since {what} was written: {', '.join(changed)}. "
+            "Restore them, or use --overwrite in place of --resume to start afresh."
+        )
+
+
+def discard(folder: Path) -> None:
+    shutil.rmtree(folder, ignore_errors=True)
