@@ -39,13 +39,17 @@ class Structure(ABC):
         """Equivalent parameters that meet the identifiability constraints, and which are free."""
         return parameters, np.ones(len(parameters), dtype=bool)
 
+    def groups(self) -> np.ndarray:
+        """A code per column: only columns with the same code covary."""
+        return np.zeros(self.size, dtype=np.intp)
+
     def loadings(self, parameters: np.ndarray) -> np.ndarray:
         """L (K x factors) such that matrix - L L' is a covariance within `specific_groups`."""
         return np.zeros((self.size, 0))
 
     def specific_groups(self) -> np.ndarray:
         """A code per column: beyond the loadings, only columns with the same code covary."""
-        return np.zeros(self.size, dtype=np.intp)
+        return self.groups()
 
     # Complex steps differentiate polynomials to rounding error, with no formula to get wrong.
     def derivatives(self, parameters: np.ndarray, free: np.ndarray) -> np.ndarray:

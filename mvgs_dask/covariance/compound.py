@@ -102,3 +102,16 @@ class CompoundSymmetry(Structure):
             total = self._by_traits(weights)
             means.append(self._by_traits(weights * bounded) / np.where(total > 0, total, 1))
         return means
+
+
+class MainEffect(CompoundSymmetry):
+    """D (A (x) J) D: the nested form with its interaction held at zero."""
+
+    def __init__(self, trait: np.ndarray, env: np.ndarray) -> None:
+        super().__init__(trait, env, nested=True)
+        self._contrast = np.zeros_like(self._contrast)
+
+    def constrain(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, free = super().constrain(parameters)
+        free[-(self._n_traits**2) :] = False
+        return values, free

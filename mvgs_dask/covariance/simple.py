@@ -1,6 +1,7 @@
-"""Unstructured and diagonal covariances."""
+"""Unstructured, diagonal and known covariances."""
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from mvgs_dask.covariance.base import Structure, leading_factor, triangular
 from mvgs_dask.covariance.bending import LEAST_VARIANCE, bend
@@ -46,7 +47,7 @@ class Unstructured(Structure):
             factor[block], free[block] = triangular(factor[block])
         return factor[self._linked], free[self._linked]
 
-    def specific_groups(self) -> np.ndarray:
+    def groups(self) -> np.ndarray:
         return self._groups
 
     def _factor(self, parameters: np.ndarray) -> np.ndarray:
@@ -83,8 +84,33 @@ class Diagonal(Structure):
     def pull_back(self, parameters: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         return 2 * parameters * (np.diag(gradient) * self._ratio @ self._members)
 
-    def specific_groups(self) -> np.ndarray:
+    def groups(self) -> np.ndarray:
         return np.arange(self.size)
 
     def _pool(self, variances: np.ndarray, weights: np.ndarray) -> np.ndarray:
         return (weights * variances / self._ratio) @ self._members / (weights @ self._members)
+
+
+class Known(Structure):
+    """One matrix, with no parameters."""
+
+    name = "known"
+
+    def __init__(self, matrix: np.ndarray) -> None:
+        self.size, self._matrix = len(matrix), matrix
+        self._groups = connected_components(matrix != 0, directed=False)[1]
+
+    def project(self, moment: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        return self._matrix
+
+    def parameters(self, matrix: np.ndarray) -> np.ndarray:
+        return np.zeros(0)
+
+    def matrix(self, parameters: np.ndarray) -> np.ndarray:
+        return self._matrix
+
+    def pull_back(self, parameters: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        return np.zeros(0)
+
+    def groups(self) -> np.ndarray:
+        return self._groups

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from mvgs_dask.covariance.base import Structure, codes_of
-from mvgs_dask.covariance.compound import CompoundSymmetry
+from mvgs_dask.covariance.compound import CompoundSymmetry, MainEffect
 from mvgs_dask.covariance.factor import FactorAnalytic
 from mvgs_dask.covariance.separable import SeparableFactorAnalytic
 from mvgs_dask.covariance.simple import Diagonal, Unstructured
@@ -44,12 +44,12 @@ def structure_for(
     raise InputError(f"Unknown covariance {name!r}; use us, diag, cs, faN or sfaT,E.")
 
 
-def line_structure(traits: np.ndarray, envs: np.ndarray) -> Structure:
+def line_structure(traits: np.ndarray, envs: np.ndarray, interaction: bool = True) -> Structure:
     """The line effect's covariance: a main effect and an interaction, each over the traits."""
     trait, env = codes_of(traits)[1], codes_of(envs)[1]
     if env.max() == 0:
         return Unstructured(len(traits))
-    return CompoundSymmetry(trait, env, nested=True)
+    return CompoundSymmetry(trait, env, nested=True) if interaction else MainEffect(trait, env)
 
 
 def residual_structure(

@@ -202,11 +202,14 @@ def staged_folder(target: Location, *, overwrite: bool, kind: str) -> Iterator[P
             _remove(staged)
 
 
+def listed_files(path: Path) -> list[str]:
+    """What mvgs wrote into an output folder."""
+    return list(map(str, _json(LocalFolder(path), MARKER_FILE).get("files", [])))
+
+
 def _written_by_us(path: Path) -> set[str]:
-    folder = LocalFolder(path)
-    arrays = _json(folder, _ROOT_METADATA).get("consolidated_metadata") or {}
-    listed = _json(folder, MARKER_FILE).get("files", [])
-    return {MARKER_FILE, _ROOT_METADATA, *listed, *arrays.get("metadata", {})}
+    arrays = _json(LocalFolder(path), _ROOT_METADATA).get("consolidated_metadata") or {}
+    return {MARKER_FILE, _ROOT_METADATA, *listed_files(path), *arrays.get("metadata", {})}
 
 
 def _swap(staged: Path, path: Path) -> None:

@@ -25,6 +25,10 @@ class Coding(NamedTuple):
     ploidy: int = 2
     guessed_from: float | None = None  # the largest value, if the values fit other codings too
 
+    def __str__(self) -> str:
+        written = "allele calls" if self.name == CALLS else f"coded {self.name}"
+        return f"{written}, stored as dosages of 0 to {self.ploidy}"
+
     @property
     def shift(self) -> int:
         """What is added to a written value to give the dosage."""

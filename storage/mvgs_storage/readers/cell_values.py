@@ -22,7 +22,7 @@ class StrayCell(Exception):
     """Its argument is a cell that is no call."""
 
 
-def _number(cell: str) -> float | None:
+def number_of(cell: str) -> float | None:
     text = _WORDS_AS_NUMBERS.get(cell.lower(), cell)
     try:
         return float(text.replace(",", ".").replace("\u2212", "-")) if looks_numeric(text) else None
@@ -31,7 +31,7 @@ def _number(cell: str) -> float | None:
 
 
 def missing_numbers(codes: Sequence[str]) -> list[float]:
-    return [value for code in codes if (value := _number(code)) is not None]
+    return [value for code in codes if (value := number_of(code)) is not None]
 
 
 def alleles_of(cell: str) -> str | None:
@@ -56,7 +56,7 @@ class CellValues(dict[str, float]):
         self._numbers = missing_numbers(missing)
 
     def is_call(self, cell: str) -> bool:
-        return self._is_missing(cell) or _number(cell) is not None or bool(alleles_of(cell))
+        return self._is_missing(cell) or number_of(cell) is not None or bool(alleles_of(cell))
 
     def _is_missing(self, cell: str) -> bool:
         if cell.lower() in self._words:
@@ -74,7 +74,7 @@ class CellValues(dict[str, float]):
     def _value(self, cell: str) -> float:
         if self._is_missing(cell):
             return np.nan
-        if (number := _number(cell)) is not None:
+        if (number := number_of(cell)) is not None:
             if number in self._numbers:
                 return np.nan
             if not self.letters:

@@ -1,0 +1,134 @@
+"""`mvgs info`."""
+
+from typing import Any
+
+import click
+
+from mvgs_dask.cli import options
+from mvgs_dask.cli.importing import reading
+
+Facts = list[tuple[str, str]]
+
+_SUMMARY_KEYS = ("method", "covariance", "residual", "route", "converged", "sweeps", "seconds")
+
+
+@click.command("info")
+@click.argument("path")
+@reading
+@click.option("--phenotypes", is_flag=True, help="Read the file as a table of trial records.")
+@click.option("--no-check", is_flag=True, help="Do not verify every chunk of a store.")
+@options.threads
+@options.memory
+def command(path: str, phenotypes: bool, no_check: bool, **keywords: Any) -> None:
+    """Show what a store, file, model or output folder holds, as mvgs understands it."""
+    from mvgs_storage.atomic import describe_kind, kind_of
+
+    kind = kind_of(path)
+    if kind is None:
+        title, facts = _file(path, phenotypes, keywords)
+    else:
+        title, facts = describe_kind(kind), _output(path, kind, not no_check, keywords)
+    click.echo(f"{path}: {title}")
+    width = min(max((len(label) for label, _ in facts), default=0), 24)
+    for label, text in facts:
+        line = f"  {label:<{width}}  {text}"
+        # Names come from files, and must not steer the terminal.
+        click.echo("".join(c if c.isprintable() else ascii(c)[1:-1] for c in line))
+
+
+def _file(path: str, phenotypes: bool, keywords: dict[str, Any]) -> tuple[str, Facts]:
+    from mvgs_storage.describing import describe_genotypes, looks_like_records
+    from mvgs_storage.errors import InputError, Notes
+    from mvgs_storage.importing import open_genotypes
+
+    if not phenotypes:
+        notes = Notes(silent=True)
+        try:
+            store = open_genotypes(path, notes=notes, **keywords)
+            return "genotypes", describe_genotypes(store) + _warnings(notes.warnings)
+        except InputError:
+            if not looks_like_records(path, keywords["sheet"]):
+                raise
+    return "a table of records", _table(path, keywords)
+
+
+def _table(path: str, keywords: dict[str, Any]) -> Facts:
+    from mvgs_storage.describing import describe_table
+    from mvgs_storage.errors import Notes
+    from mvgs_storage.resources import parse_size
+    from mvgs_storage.tables import read_table
+
+    notes = Notes(silent=True)
+    memory = None if keywords["memory"] is None else parse_size(keywords["memory"])
+    table = read_table(path, sheet=keywords["sheet"], notes=notes, memory=memory)
+    return describe_table(table, keywords["missing"], notes) + _warnings(notes.warnings)
+
+
+def _warnings(warnings: list[str]) -> Facts:
+    return [("warning", warning) for warning in warnings]
+
+
+def _output(path: str, kind: str, check: bool, keywords: dict[str, Any]) -> Facts:
+    from mvgs_storage.describing import describe_genotypes
+    from mvgs_storage.folders import folder_at
+    from mvgs_storage.genotypes import GenotypeStore
+    from mvgs_storage.integrity import read_root, verify_chunks
+
+    if kind == "genotypes":
+        store = GenotypeStore(path)
+        facts = describe_genotypes(store) + _warnings(store.notes.warnings)
+    elif kind == "phenotypes":
+        facts = _table(path, keywords)
+    elif kind == "model":
+        facts = _model(path)
+    else:
+        return _folder(path, check, keywords)
+    folder = folder_at(path)
+    facts.append(("format", f"version {read_root(folder, kind)['attributes']['format_version']}"))
+    if check:
+        facts.append(("checksums", f"all {verify_chunks(folder, kind):,} chunks are intact"))
+    return facts
+
+
+def _model(path: str) -> Facts:
+    import json
+
+    from mvgs_storage.datasets import open_dataset
+    from mvgs_storage.describing import counted
+
+    model = open_dataset(path, kind="model", lazy=True)
+    summary = json.loads(model.attrs["summary"])
+    heritability = model["heritability"].to_series()
+    facts = [("lines", counted(model["line"]))]
+    if "marker" in model:
+        facts.append(("markers", counted(model["marker"])))
+    for label, name in (("traits", "trait"), ("environments", "env"), ("terms", "term")):
+        if names := [text for text in dict.fromkeys(model[name].to_numpy()) if text]:
+            facts.append((label, counted(names, 5)))
+    facts.append(("records", f"{summary['n_records']:,} in {model.sizes['column']:,} columns"))
+    facts.append(("heritability", f"{heritability.min():.2f} to {heritability.max():.2f}"))
+    facts += [(key, _shown(summary[key])) for key in _SUMMARY_KEYS if key in summary]
+    return facts + _warnings(summary.get("warnings", []))
+
+
+def _shown(value: object) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "NO"
+    return f"{value:,.1f}" if isinstance(value, float) else str(value)
+
+
+def _folder(path: str, check: bool, keywords: dict[str, Any]) -> Facts:
+    from mvgs_storage.atomic import kind_of, listed_files
+    from mvgs_storage.folders import local_path
+
+    folder = local_path(path)
+    if folder is None:
+        return []
+    names = listed_files(folder)
+    facts = [("files", ", ".join(name for name in names if (folder / name).exists()))]
+    if lost := [name for name in names if not (folder / name).exists()]:
+        facts.append(("no longer there", ", ".join(lost)))
+    for name in names:
+        if kind_of(folder / name) == "model":
+            facts += _output(str(folder / name), "model", check, keywords)
+    return facts

@@ -1,0 +1,174 @@
+"""Average information steps inside a trust region.
+
+The parameters are square roots, so no step can leave the parameter space, and a variance of zero
+or a correlation of one is an ordinary optimum. The curvature of that parametrisation is added to
+the average information; at an interior optimum of an unstructured matrix it is zero.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg, optimize
+
+from mvgs_dask.estimators.reml.likelihood import Likelihood, Route, Update, solver_of
+from mvgs_dask.estimators.reml.terms import MixedModel
+
+# How an iteration gets its step from the working variates.
+Algorithm = Callable[[Likelihood, np.ndarray], tuple[np.ndarray, Update]]
+
+_RESOLUTION = 1e-12  # of the log-likelihood, per observation
+_LEAST_RADIUS = 1e-8
+_EXACT_MARGIN = 30  # where steps are exact, a few more buy estimates well inside the tolerance
+
+
+def augmented(point: Likelihood, variates: np.ndarray) -> tuple[np.ndarray, Update]:
+    """One solve of the augmented mixed model equations."""
+    return point.augmented(variates)
+
+
+def standard(point: Likelihood, variates: np.ndarray) -> tuple[np.ndarray, Update]:
+    """The reference: one solve of the mixed model equations for each parameter."""
+    solved = np.hstack([point.project(variate[:, None]) for variate in variates.T])
+    information = (variates.T @ solved + solved.T @ variates) / 4
+    return point.augmented(variates)[0], solver_of(information)
+
+
+@dataclass(frozen=True)
+class State:
+    """All that the next iteration depends on."""
+
+    parameters: list[np.ndarray]
+    radius: float
+    change: float = np.inf  # relative size of the last step
+    errors: tuple[float, ...] = ()
+    finished: bool = False
+
+
+class Chart:
+    """The free parameters of all terms as one vector, around one point."""
+
+    def __init__(self, model: MixedModel, parameters: list[np.ndarray]) -> None:
+        self._parts = [
+            (term.structure, *term.structure.constrain(values))
+            for term, values in zip(model.terms, parameters, strict=True)
+        ]
+        self.size = sum(int(free.sum()) for *_, free in self._parts)
+
+    def derivatives(self) -> list[np.ndarray]:
+        return [structure.derivatives(values, free) for structure, values, free in self._parts]
+
+    def score(self, gradients: list[np.ndarray]) -> np.ndarray:
+        pairs = zip(self._parts, gradients, strict=True)
+        return np.concatenate([s.pull_back(values, g)[free] for (s, values, free), g in pairs])
+
+    def curvature(self, gradients: list[np.ndarray]) -> np.ndarray:
+        pairs = zip(self._parts, gradients, strict=True)
+        blocks = [s.curvature(values, free, g) for (s, values, free), g in pairs]
+        return linalg.block_diag(*blocks)
+
+    def moved(self, step: np.ndarray) -> list[np.ndarray]:
+        result, start = [], 0
+        for _, values, free in self._parts:
+            result.append(values.copy())
+            result[-1][free] += step[start : start + free.sum()]
+            start += free.sum()
+        return result
+
+
+def iterate(
+    route: Route, state: State, tolerance: float, algorithm: Algorithm = augmented
+) -> Iterator[tuple[State, Likelihood]]:
+    """The state and the likelihood after each iteration; the last one is `finished`."""
+    model, point = route.model, route.at(state.parameters)
+    gradients, exact = point.gradients(), point.value is not None
+    aim = tolerance / _EXACT_MARGIN if exact else tolerance
+    resolution = _RESOLUTION * model.design.n_observations
+    while not state.finished:
+        chart = Chart(model, state.parameters)
+        information, update = algorithm(point, point.variates(chart.derivatives()))
+        penalty = -chart.curvature(gradients)
+        if not exact:  # conjugate gradients need a definite system
+            values, vectors = np.linalg.eigh(penalty)
+            penalty = (vectors * np.maximum(values, 0)) @ vectors.T
+        region = _Region(information + penalty, chart.score(gradients))
+        radius, error = state.radius, None
+        while True:
+            shift, limited = region.shift(radius)
+            step = update(penalty + shift * np.eye(chart.size), region.score)
+            expected = (region.score @ step + shift * step @ step) / 2
+            parameters = chart.moved(step)
+            change = _relative_change(point.matrices, model.matrices(parameters))
+            if error is None:
+                error = change / (1 - min(change / state.change, 0.95))
+                if limited:  # the step was cut short, so its size says little
+                    error = max(error, 2 * tolerance)
+            if expected < resolution and radius > _LEAST_RADIUS:
+                error = min(error, aim)  # at the top, even if on a ridge
+            if (error <= aim and expected < max(tolerance, 0 if exact else 0.1)) or (
+                radius <= _LEAST_RADIUS
+            ):
+                state = replace(state, errors=(*state.errors, error), finished=True)
+                break
+            trial, gain = _attempt(route, parameters, point, gradients)
+            length = float(np.linalg.norm(step))
+            if gain < 0.25 * expected:
+                radius = min(radius, length) / (2 if gain > 0 else 4)
+            elif gain > 0.6 * expected:
+                radius = max(radius, 2 * length)
+            if trial is not None and gain > 0:
+                state = State(parameters, radius, change, (*state.errors, error))
+                del update
+                point, gradients = trial, trial.gradients()
+                break
+            del trial
+        yield state, point
+
+
+def _attempt(
+    route: Route, parameters: list[np.ndarray], point: Likelihood, gradients: list[np.ndarray]
+) -> tuple[Likelihood | None, float]:
+    """The likelihood after a step and its gain, which the trapezoid rule gives if nothing else."""
+    try:
+        trial = route.at(parameters)
+    except np.linalg.LinAlgError:
+        return None, -np.inf
+    if trial.value is not None and point.value is not None:
+        return trial, trial.value - point.value if np.isfinite(trial.value) else -np.inf
+    parts = zip(gradients, trial.gradients(), point.matrices, trial.matrices, strict=True)
+    return trial, sum(float(((g + h) * (new - old)).sum()) for g, h, old, new in parts) / 2
+
+
+def _relative_change(old: list[np.ndarray], new: list[np.ndarray]) -> float:
+    """The largest over the terms; a term that is almost zero counts against 5% of the variance."""
+    least = 0.05 * np.sqrt(len(old[0]))
+    pairs = zip(old, new, strict=True)
+    return max(float(np.linalg.norm(b - a) / max(np.linalg.norm(a), least)) for a, b in pairs)
+
+
+class _Region:
+    """The shift of the Hessian's diagonal that keeps the step within a radius."""
+
+    def __init__(self, hessian: np.ndarray, score: np.ndarray) -> None:
+        self._values, vectors = np.linalg.eigh(hessian)
+        self._along = vectors.T @ score
+        self._least = 1e-12 * max(float(np.abs(self._values).max()), 1.0)
+        if self._values[0] < -1e3 * self._least:
+            # A square root at zero has no score even where it should grow: tip it off the saddle.
+            tip = -1e-6 * self._values[0]
+            self._along[0] = np.copysign(max(abs(self._along[0]), tip), self._along[0])
+        self.score = vectors @ self._along
+
+    def shift(self, radius: float) -> tuple[float, bool]:
+        """The shift, and whether the radius limited the step."""
+        base = max(-float(self._values[0]), 0.0)
+
+        def excess(log_shift: float) -> float:
+            step = self._along / (self._values + base + np.exp(log_shift))
+            return float(np.linalg.norm(step)) - radius
+
+        low = np.log(self._least)
+        if excess(low) <= 0:
+            return base + self._least, False
+        high = np.log(2 * np.linalg.norm(self._along) / radius)
+        return base + float(np.exp(optimize.brentq(excess, low, high))), True
