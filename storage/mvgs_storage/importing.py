@@ -4,7 +4,7 @@ import glob
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -29,13 +29,6 @@ READ_OPTIONS = ("missing", "markers_in", "coding", "ploidy", "field", "sheet")
 # A store stays in memory only if that takes little from the fit that follows.
 _MEMORY_SHARE = 0.05
 _MOST_IN_MEMORY = 256_000_000
-
-
-@dataclass(frozen=True)
-class _Options(ReadOptions):
-    coding: str | None = None
-    likely_coding: str | None = None
-    sheet: str | None = None
 
 
 def open_genotypes(
@@ -150,7 +143,7 @@ def _read_options(reading: dict[str, Any]) -> ReadOptions:
         raise InputError(f"Genotypes have no option {key!r}." + suggestion(key, READ_OPTIONS))
     missing = reading.get("missing")
     codes = () if missing is None else [missing] if np.isscalar(missing) else missing
-    options = _Options(**(reading | {"missing": tuple(map(str, codes))}))
+    options = replace(ReadOptions(**reading), missing=tuple(map(str, codes)))
     if options.markers_in not in (None, "rows", "columns"):
         raise InputError(f"--markers-in is rows or columns, not {options.markers_in!r}.")
     if options.ploidy is not None and options.ploidy not in range(1, MAX_PLOIDY + 1):

@@ -21,6 +21,9 @@ class ReadOptions:
 
     missing: tuple[str, ...] = ()  # further codes for a missing call
     markers_in: str | None = None  # "rows" or "columns" of a table; None works it out
+    coding: str | None = None  # of a table's numbers, such as "-1/0/1"; None works it out
+    likely_coding: str | None = None  # that of the model or store which they must match
+    sheet: str | None = None
     ploidy: int | None = None
     field: str | None = None  # "GT" or "DS" of a VCF; None works it out
     known_lines: frozenset[str] = frozenset()  # names that help to tell lines from markers

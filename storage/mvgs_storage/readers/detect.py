@@ -20,7 +20,7 @@ _READERS = {
     "bcf": "BcfReader",
     "bgen": "BgenReader",
     "blupf90": "Blupf90Reader",
-    "table": "TableReader",
+    "dosage_table": "DosageTableReader",
     "hapmap": "HapMapReader",
     "ped": "PedReader",
     "pgen": "PgenReader",
@@ -84,7 +84,7 @@ def detect_format(path: Path) -> str:
     if suffix in _BY_SUFFIX:
         return _BY_SUFFIX[suffix]
     if table_format(path) != "text":
-        return "table"
+        return "dosage_table"
     with open_bytes(path) as stream:
         start = stream.read(20)
     if start.startswith(b"BCF\x02"):
@@ -93,7 +93,7 @@ def detect_format(path: Path) -> str:
         return "bgen"
     if start.startswith((b"TBI\x01", b"CSI\x01")):
         raise InputError(f"{path} is an index; name the VCF or BCF file that it belongs to.")
-    return _text_format(path) or ("vcf" if suffix == ".vcf" else "table")
+    return _text_format(path) or ("vcf" if suffix == ".vcf" else "dosage_table")
 
 
 def _is_vcf_zarr(path: Path) -> bool:
