@@ -9,10 +9,11 @@ import pandas as pd
 from mvgs_dask.design.fixed import FixedModel
 from mvgs_dask.design.formula import Term
 from mvgs_dask.design.names import combined, sorted_levels, warn_of_spellings
-from mvgs_dask.design.traits import Measurements, is_named_like_label
+from mvgs_dask.design.traits import is_named_like_label
 from mvgs_storage.cells import listed, looks_missing
 from mvgs_storage.columns import Column, Table
 from mvgs_storage.errors import InputError, Notes
+from mvgs_storage.measurements import Measurements
 from mvgs_storage.numbers import NumberReader
 
 _LEVELS_THAT_LOOK_MISSING = ("none", "null")  # as of a treatment

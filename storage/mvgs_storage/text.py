@@ -3,7 +3,7 @@
 import codecs
 import io
 import zipfile
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Generator, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import chain
@@ -156,7 +156,7 @@ def stream_rows(
     *,
     expected: Collection[str] = (),
     notes: Notes | None = None,
-) -> Iterator[Row]:
+) -> Generator[Row, None, None]:
     """(line number, trimmed cells) of a text, xlsx or Parquet table, the header first.
 
     Title lines and empty rows are skipped, and all rows are as wide as the header. A column of

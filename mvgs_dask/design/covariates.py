@@ -1,0 +1,114 @@
+"""Environmental covariates: a table with one row per environment."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mvgs_dask.design.names import NameIndex, combined, is_unnamed, sorted_levels
+from mvgs_dask.design.variables import Variables
+from mvgs_dask.options import RecordOptions
+from mvgs_storage.cells import listed
+from mvgs_storage.columns import Column, Table
+from mvgs_storage.errors import InputError, Notes
+from mvgs_storage.numbers import NumberReader
+from mvgs_storage.tables import read_table
+
+
+def read_env_covariates(
+    source: Any, notes: Notes, envs: Iterable[str], options: RecordOptions
+) -> pd.DataFrame:
+    """Complete columns of numbers, indexed by environment: spelt as in `envs`, or else new."""
+    index = NameIndex(dict.fromkeys(envs))
+    if not any(index.names):
+        raise InputError("--env-covariates needs --env, the column of environments in the records.")
+    table = read_table(source, expected=options.env, notes=notes)
+    reader = NumberReader(table, notes, options.missing, options.decimal)
+    variables = Variables(table, reader, notes)
+    keys = _key_columns(table, index, options)
+    names = _environments(keys, variables, index)
+    others = [column for column in table.columns if all(column is not key for key in keys)]
+    covariates = _read_numbers(others, variables).set_axis(pd.Index(names, dtype=object))
+    covariates = _completed(covariates, table, notes)
+    return covariates.iloc[np.argsort(sorted_levels(pd.Categorical(covariates.index)).codes)]
+
+
+def _key_columns(table: Table, index: NameIndex, options: RecordOptions) -> list[Column]:
+    """The columns that --env names, or else the one that holds most of the environments."""
+    if options.env and all(table.find(name) for name in options.env):
+        return list(map(table.column, dict.fromkeys(options.env)))
+    found = [(index.locate(column.labels().categories) != -1).sum() for column in table.columns]
+    if not max(found):
+        raise InputError(
+            f"No column of {table.name} holds environments of the records, such as "
+            f"{listed(index.names, 3)}. Its columns are {listed(table.header, 12)}; environments "
+            "belong in rows."
+        )
+    rivals = [column for column, n in zip(table.columns, found, strict=True) if 2 * n > max(found)]
+    rivals = [column for column in rivals if not is_unnamed(column)] or rivals
+    if len(rivals) > 1:
+        raise InputError(
+            f"The columns {listed(column.name for column in rivals)} of {table.name} all hold "
+            f"names of environments. Name the right one as in the records: {listed(options.env)}."
+        )
+    return rivals
+
+
+def _environments(keys: list[Column], variables: Variables, index: NameIndex) -> np.ndarray:
+    table, notes = variables.table, variables.notes
+    labels = combined(list(map(variables.names, keys)), table.name)
+    for row in np.flatnonzero(labels.codes < 0)[:1]:
+        raise InputError(f"{table.place(row)} names no environment.")
+    names = np.array(labels, object)
+    positions = index.match(names, table.name, "environments", notes)
+    if (positions < 0).all():
+        raise InputError(
+            f"No environment in {table.name} ({listed(names, 3)}) has records "
+            f"({listed(index.names, 3)}). {index.near_miss(names)}".strip()
+        )
+    if hint := index.near_miss(names[positions < 0]):
+        notes.warn(hint)
+    names[positions >= 0] = index.names[positions[positions >= 0]]
+    for row in np.flatnonzero(pd.Index(names).duplicated())[:1]:
+        raise InputError(
+            f"{table.place(row)}: a second row for {names[row]!r}. Give one row per environment, "
+            "with a column for each covariate and period."
+        )
+    return names
+
+
+def _read_numbers(columns: list[Column], variables: Variables) -> pd.DataFrame:
+    table, notes = variables.table, variables.notes
+    numbers, texts = {}, []
+    for column in columns:
+        n_numbers, n_texts = variables.reader.count(column)
+        if n_texts > n_numbers:
+            texts.append(column.name)
+        elif not is_unnamed(column):
+            numbers[column.name] = variables.measurements.read(table.column(column.name))
+        elif n_numbers and column is not table.columns[0]:
+            notes.warn(f"{table.name} has a column of numbers without a name; it was not used.")
+    variables.measurements.report()
+    notes.drop("covariates", "text; code a factor as columns of 0 and 1", len(texts), texts)
+    return pd.DataFrame(numbers, index=range(table.n_rows))
+
+
+def _completed(covariates: pd.DataFrame, table: Table, notes: Notes) -> pd.DataFrame:
+    useless = covariates.columns[covariates.nunique() < 2]
+    notes.drop("covariates", "constant or empty", len(useless), useless)
+    covariates = covariates.drop(columns=useless)
+    if covariates.empty:
+        raise InputError(
+            f"{table.name} has no column of numbers that differ between environments; its columns "
+            f"are {listed(table.header, 12)}."
+        )
+    blank = covariates.index[covariates.isna().all(axis=1)]
+    notes.drop("environments", f"no covariate has a value in {table.name}", len(blank), blank)
+    covariates = covariates.drop(index=blank)
+    if n_missing := int(covariates.isna().to_numpy().sum()):
+        notes.warn(
+            f"{table.name}: missing covariates took their column's mean ({n_missing:,} in "
+            f"{listed(covariates.columns[covariates.isna().any()])})."
+        )
+    return covariates.fillna(covariates.mean())
