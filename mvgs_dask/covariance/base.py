@@ -17,6 +17,7 @@ class Structure(ABC):
 
     name: str
     size: int
+    n_factors: int = 0  # columns of `loadings`
     bent: bool = False  # whether the last projection had to shrink an impossible estimate
 
     @abstractmethod
@@ -39,6 +40,10 @@ class Structure(ABC):
         """Equivalent parameters that meet the identifiability constraints, and which are free."""
         return parameters, np.ones(len(parameters), dtype=bool)
 
+    def n_parameters(self) -> int:
+        """How many are free."""
+        return int(self.constrain(self.parameters(np.eye(self.size) + 0.5))[1].sum())
+
     def groups(self) -> np.ndarray:
         """A code per column: only columns with the same code covary."""
         return np.zeros(self.size, dtype=np.intp)
@@ -46,6 +51,10 @@ class Structure(ABC):
     def loadings(self, parameters: np.ndarray) -> np.ndarray:
         """L (K x factors) such that matrix - L L' is a covariance within `specific_groups`."""
         return np.zeros((self.size, 0))
+
+    def principal(self, parameters: np.ndarray) -> np.ndarray:
+        """Equivalent parameters whose loadings are in the form that is reported."""
+        return parameters
 
     def specific_groups(self) -> np.ndarray:
         """A code per column: beyond the loadings, only columns with the same code covary."""
@@ -85,6 +94,12 @@ def triangular(factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     order = np.argsort(pivots)
     upper *= np.where(np.diag(upper) < 0, -1.0, 1.0)[:, None]
     return upper.T[order], np.tri(*factor.shape, dtype=bool)[order]
+
+
+def principal_axes(loadings: np.ndarray) -> np.ndarray:
+    """The loadings rotated to be orthogonal, the longest first, each with a positive sum."""
+    directions, lengths, _ = np.linalg.svd(loadings, full_matrices=False)
+    return directions * lengths * np.where(directions.sum(axis=0) < 0, -1, 1)
 
 
 def leading_factor(matrix: np.ndarray, rank: int, least: float = 0.0) -> np.ndarray:

@@ -22,6 +22,7 @@ class CompoundSymmetry(Structure):
         self.size = len(trait)
         self._trait, self._env, self._nested = trait, env, nested
         self._n_traits = int(trait.max()) + 1
+        self.n_factors = self._n_traits if nested else 0
         self._indicator = np.eye(self._n_traits)[trait]
         self._same_env = env[:, None] == env
         self._centring = 0.0 if nested else 1 / (int(env.max()) + 1)

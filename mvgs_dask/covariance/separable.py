@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvgs_dask.covariance.base import Structure, leading_factor, triangular
+from mvgs_dask.covariance.base import Structure, leading_factor, principal_axes, triangular
 from mvgs_dask.covariance.bending import LEAST_VARIANCE
 from mvgs_dask.covariance.factor import LEAST_SPECIFIC, ROUNDS
 
@@ -26,6 +26,7 @@ class SeparableFactorAnalytic(Structure):
         self, trait: np.ndarray, env: np.ndarray, ranks: tuple[int, int], scale: np.ndarray
     ) -> None:
         self.size, self.ranks = len(trait), ranks
+        self.n_factors = ranks[0] * ranks[1]
         self.name = f"sfa{ranks[0]},{ranks[1]}"
         self.trait, self.env = trait, env
         self._by_trait = np.eye(trait.max() + 1)[trait]
@@ -79,6 +80,18 @@ class SeparableFactorAnalytic(Structure):
         parts = self.split(parameters)
         products = parts.trait_loadings[self.trait, :, None] * parts.env_loadings[self.env, None, :]
         return products.reshape(self.size, -1) * self._ratio[:, None]
+
+    def principal(self, parameters: np.ndarray) -> np.ndarray:
+        """Principal axes, with both matrices over environments at a mean diagonal of 1."""
+        parts = self.split(parameters)
+        common = np.sqrt((parts.env_loadings**2).sum(axis=1).mean()) or 1.0
+        specific = np.sqrt((parts.env_specific**2).mean()) or 1.0
+        return _joined(
+            principal_axes(parts.trait_loadings) * common,
+            principal_axes(parts.env_loadings) / common,
+            parts.trait_specific * specific,
+            parts.env_specific / specific,
+        )
 
     def specific_groups(self) -> np.ndarray:
         return np.arange(self.size)

@@ -15,8 +15,8 @@ from scipy.sparse.csgraph import connected_components
 
 from mvgs_dask.engine.relationships.explicit import row_tiles
 from mvgs_dask.estimators.reml import likelihood
-from mvgs_dask.estimators.reml.cells import Cells, incidence
-from mvgs_dask.estimators.reml.terms import MixedModel, members, observations_of
+from mvgs_dask.estimators.reml.cells import Cells
+from mvgs_dask.estimators.reml.terms import MixedModel, incidence, members, observations_of
 
 TILE = 1_000_000  # elements of a temporary
 
@@ -148,7 +148,7 @@ class DirectLikelihood(likelihood.ExactLikelihood):
         route, model = self._route, self._route.model
         if term in route.cells:
             return route.cells[term].images(self._projected)
-        image = route.related[term] @ model.by_line(self._projected)
+        image = route.related[term] @ model.gather(self._projected)
         return lambda column: image[model.line[model.design.span(column)]]
 
     def gradients(self) -> list[np.ndarray]:
@@ -182,7 +182,9 @@ class DirectLikelihood(likelihood.ExactLikelihood):
             else:
                 units = np.unique(term.unit[observations_of(model.design, columns)])
                 roots = [
-                    incidence(np.searchsorted(units, term.unit[span]), len(units), term.factor[span])
+                    incidence(
+                        np.searchsorted(units, term.unit[span]), len(units), term.factor[span]
+                    )
                     for span in spans
                 ]
             for tile in row_tiles(vectors.shape[1], len(columns) * roots[0].shape[1], 4 * TILE):

@@ -13,8 +13,7 @@ from scipy import linalg
 
 from mvgs_dask.engine.relationships.explicit import row_tiles
 from mvgs_dask.estimators.reml import likelihood
-from mvgs_dask.estimators.reml.cells import incidence
-from mvgs_dask.estimators.reml.terms import MixedModel
+from mvgs_dask.estimators.reml.terms import MixedModel, incidence
 
 TILE = 2_000_000  # elements of a temporary
 _FIXED, _MISSING = -1, -2  # sources of effects; a random factor's is the index of its term
@@ -53,7 +52,7 @@ class EvdRoute:
             self.values = np.maximum(values.astype(np.float64), 0)
         else:
             self.values, self.vectors = np.ones(n_lines), np.eye(n_lines, dtype=dtype)
-        self.data = self._rotated(model.by_line(model.design.value)).T
+        self.data = self._rotated(model.gather(model.design.value)).T
         parts = [self._effects_of(column) for column in range(model.design.n_columns)]
         self.effects = np.hstack([matrix for matrix, _ in parts])  # lines x effects, by column
         self.source = np.concatenate([source for _, source in parts])

@@ -19,6 +19,7 @@ Algorithm = Callable[[Likelihood, np.ndarray], tuple[np.ndarray, Update]]
 
 _RESOLUTION = 1e-12  # of the log-likelihood, per observation
 _LEAST_RADIUS = 1e-8
+_SAMPLED_GAIN = 0.01  # in log-likelihood: less than Monte Carlo traces leave anyway
 _EXACT_MARGIN = 30  # where steps are exact, a few more buy estimates well inside the tolerance
 
 
@@ -39,10 +40,23 @@ class State:
     """All that the next iteration depends on."""
 
     parameters: list[np.ndarray]
-    radius: float
+    radius: float = 1.0
     change: float = np.inf  # relative size of the last step
     errors: tuple[float, ...] = ()
-    finished: bool = False
+    converged: bool = False
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        named = {f"parameters_{term}": values for term, values in enumerate(self.parameters)}
+        return named | {
+            "step": np.array([self.radius, self.change]),
+            "errors": np.array(self.errors),
+        }
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, np.ndarray], n_terms: int) -> "State":
+        parameters = [arrays[f"parameters_{term}"] for term in range(n_terms)]
+        radius, change = arrays["step"].tolist()
+        return cls(parameters, radius, change, tuple(arrays["errors"].tolist()))
 
 
 class Chart:
@@ -79,12 +93,12 @@ class Chart:
 def iterate(
     route: Route, state: State, tolerance: float, algorithm: Algorithm = augmented
 ) -> Iterator[tuple[State, Likelihood]]:
-    """The state and the likelihood after each iteration; the last one is `finished`."""
+    """The state and the likelihood after each iteration, until converged or no step gains."""
     model, point = route.model, route.at(state.parameters)
     gradients, exact = point.gradients(), point.value is not None
     aim = tolerance / _EXACT_MARGIN if exact else tolerance
     resolution = _RESOLUTION * model.design.n_observations
-    while not state.finished:
+    while True:
         chart = Chart(model, state.parameters)
         information, update = algorithm(point, point.variates(chart.derivatives()))
         penalty = -chart.curvature(gradients)
@@ -98,18 +112,18 @@ def iterate(
             step = update(penalty + shift * np.eye(chart.size), region.score)
             expected = (region.score @ step + shift * step @ step) / 2
             parameters = chart.moved(step)
-            change = _relative_change(point.matrices, model.matrices(parameters))
+            change = _relative_change(model, point.matrices, model.matrices(parameters))
             if error is None:
                 error = change / (1 - min(change / state.change, 0.95))
                 if limited:  # the step was cut short, so its size says little
                     error = max(error, 2 * tolerance)
-            if expected < resolution and radius > _LEAST_RADIUS:
+            stuck = radius <= _LEAST_RADIUS
+            if expected < resolution and not stuck:
                 error = min(error, aim)  # at the top, even if on a ridge
-            if (error <= aim and expected < max(tolerance, 0 if exact else 0.1)) or (
-                radius <= _LEAST_RADIUS
-            ):
-                state = replace(state, errors=(*state.errors, error), finished=True)
-                break
+            if stuck or (error <= aim and expected < (tolerance if exact else _SAMPLED_GAIN)):
+                errors = (*state.errors, error)
+                yield replace(state, errors=errors, converged=error <= tolerance), point
+                return
             trial, gain = _attempt(route, parameters, point, gradients)
             length = float(np.linalg.norm(step))
             if gain < 0.25 * expected:
@@ -117,11 +131,11 @@ def iterate(
             elif gain > 0.6 * expected:
                 radius = max(radius, 2 * length)
             if trial is not None and gain > 0:
-                state = State(parameters, radius, change, (*state.errors, error))
-                del update
-                point, gradients = trial, trial.gradients()
                 break
             del trial
+        del update
+        state = State(parameters, radius, change, (*state.errors, error))
+        point, gradients = trial, trial.gradients()
         yield state, point
 
 
@@ -139,11 +153,12 @@ def _attempt(
     return trial, sum(float(((g + h) * (new - old)).sum()) for g, h, old, new in parts) / 2
 
 
-def _relative_change(old: list[np.ndarray], new: list[np.ndarray]) -> float:
+def _relative_change(model: MixedModel, old: list[np.ndarray], new: list[np.ndarray]) -> float:
     """The largest over the terms; a term that is almost zero counts against 5% of the variance."""
-    least = 0.05 * np.sqrt(len(old[0]))
-    pairs = zip(old, new, strict=True)
-    return max(float(np.linalg.norm(b - a) / max(np.linalg.norm(a), least)) for a, b in pairs)
+    return max(
+        float(np.linalg.norm(b - a) / max(np.linalg.norm(a), np.linalg.norm(0.05 / reach)))
+        for a, b, reach in zip(old, new, model.reaches, strict=True)
+    )
 
 
 class _Region:

@@ -5,8 +5,10 @@ A is a relationship between lines, or the identity over lines, levels or records
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from mvgs_dask.covariance.base import Structure
 from mvgs_dask.covariance.simple import Diagonal, Known
@@ -45,10 +47,13 @@ class MixedModel:
         self.design = design = problem.design
         self.rows, self.line = np.unique(design.line, return_inverse=True)  # lines with records
         self.column = design.column
-        self.fixed = [design.fixed_matrix(column) for column in range(design.n_columns)]
+        centred = [_centred(design.fixed_matrix(column)) for column in range(design.n_columns)]
+        self.fixed, self._offsets = zip(*centred, strict=True)
         self.n_fixed = sum(matrix.shape[1] for matrix in self.fixed)
-        self.n_cells = len(np.unique(self.line.astype(np.int64) * design.n_columns + self.column))
+        self._cell = self.line.astype(np.int64) * design.n_columns + self.column
+        self.n_cells = len(np.unique(self._cell))
         self.terms = self._terms(problem, covariance)
+        self.n_parameters = sum(term.structure.n_parameters() for term in self.terms)
 
     def _terms(self, problem: Problem, covariance: str) -> list[Term]:
         design, ones = self.design, np.ones(self.design.n_observations)
@@ -89,11 +94,47 @@ class MixedModel:
         random = tuple(np.diag(matrix).copy() for matrix in of("random"))
         return Variances(tuple(of("genetic")), matrices[-1], next(iter(of("line")), None), random)
 
-    def by_line(self, values: np.ndarray) -> np.ndarray:
-        """Sums of the observations' values: lines with records x K."""
-        shape = (len(self.rows), self.design.n_columns)
-        cells = np.ravel_multi_index((self.line, self.column), shape)
-        return np.bincount(cells, values, shape[0] * shape[1]).reshape(shape)
+    @cached_property
+    def reaches(self) -> list[np.ndarray]:
+        """What a variance of 1 in each term adds to a typical observation of each column."""
+        return [
+            term.mean_diagonal * self.design.counts / np.bincount(self.column, term.factor**-2.0)
+            for term in self.terms
+        ]
+
+    def in_units(self, log_likelihood: float) -> float:
+        """The log-likelihood of the records in the traits' units."""
+        freedom = self.design.counts - [matrix.shape[1] for matrix in self.fixed]
+        return log_likelihood - float(freedom @ np.log(self.design.scale))
+
+    @cached_property
+    def to_cells(self) -> sparse.csc_array:
+        """Sums observations into the lines x K cells."""
+        return incidence(self._cell, len(self.rows) * self.design.n_columns).T
+
+    def gather(self, values: np.ndarray) -> np.ndarray:
+        """Sums of the observations' values: lines with records x K, and by vector if several."""
+        return (self.to_cells @ values).reshape(len(self.rows), -1, *values.shape[1:])
+
+    def scatter(self, grid: np.ndarray) -> np.ndarray:
+        """Each observation's entries of lines x K x vectors."""
+        return grid.reshape(-1, grid.shape[2]).take(self._cell, axis=0)
+
+    def fixed_by_column(self, effects: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Estimates for `fixed` as those of the design, whose covariates are not centred."""
+        parts = np.split(effects.copy(), np.cumsum([len(x) for x in self._offsets])[:-1])
+        for part, offsets in zip(parts, self._offsets, strict=True):
+            part[0] -= offsets @ part
+        return tuple(parts)
+
+
+def _centred(fixed: sparse.csr_array) -> tuple[sparse.csr_array, np.ndarray]:
+    """X with its covariates centred, lest one such as a date be taken for the intercept."""
+    full = np.bincount(fixed.indices, minlength=fixed.shape[1]) == fixed.shape[0]
+    full[0] = False
+    offsets = fixed.mean(axis=0) * full
+    values = fixed.data - offsets[fixed.indices]
+    return sparse.csr_array((values, fixed.indices, fixed.indptr), fixed.shape), offsets
 
 
 def as_matrices(variances: Variances) -> list[np.ndarray]:
@@ -110,3 +151,9 @@ def members(codes: np.ndarray) -> list[np.ndarray]:
 
 def observations_of(design: Design, columns: np.ndarray) -> np.ndarray:
     return np.concatenate([np.arange(*design.starts[column : column + 2]) for column in columns])
+
+
+def incidence(codes: np.ndarray, size: int, values: np.ndarray | None = None) -> sparse.csr_array:
+    """One entry in each row, at its code."""
+    values = np.ones(len(codes)) if values is None else values
+    return sparse.csr_array((values, codes, np.arange(len(codes) + 1)), (len(codes), size))

@@ -1,0 +1,5 @@
+"""Restricted maximum likelihood by augmented average information (Stranden et al. 2024)."""
+
+from mvgs_dask.estimators.reml.fitting import solve
+
+__all__ = ["solve"]

@@ -1,0 +1,59 @@
+"""Estimates on the edge of the parameter space, which are results to report."""
+
+import numpy as np
+
+from mvgs_dask.covariance.bending import correlations
+from mvgs_dask.estimators.reml.terms import MixedModel, Term
+from mvgs_storage.cells import listed
+from mvgs_storage.errors import Notes
+
+ZERO = 1e-5  # of a column's variance
+PERFECT = 1 - 1e-4  # a correlation
+
+
+def at_zero(model: MixedModel, index: int, matrix: np.ndarray) -> np.ndarray:
+    """The columns in which a term has no variance."""
+    return matrix.diagonal() * model.reaches[index] < ZERO
+
+
+def settle(model: MixedModel, matrices: list[np.ndarray], notes: Notes) -> list[np.ndarray]:
+    """The matrices with vanishing variances at exactly zero. Each boundary is noted.
+
+    The residual keeps its floor, so that the fitted V can be inverted.
+    """
+    labels, settled = np.array(model.design.labels, object), []
+    for index, (term, matrix) in enumerate(zip(model.terms, matrices, strict=True)):
+        zero = at_zero(model, index, matrix)
+        if zero.any():
+            notes.warn(
+                f"The {_words(model, term)} variance is estimated at zero in "
+                f"{listed(list(labels[zero]))}; it has no standard error there."
+            )
+        if term.kind != "line" and (~zero).sum() > 1:  # a line's main effect is singular by design
+            correlation = correlations(matrix[np.ix_(~zero, ~zero)])[0]
+            _note_singular(correlation, labels[~zero], _words(model, term), notes)
+        settled.append(matrix if term.kind == "residual" else matrix * np.outer(~zero, ~zero))
+    return settled
+
+
+def _note_singular(correlation: np.ndarray, labels: np.ndarray, words: str, notes: Notes) -> None:
+    pairs = [
+        f"{labels[a]} with {labels[b]}"
+        for a, b in np.argwhere(np.triu(abs(correlation) > PERFECT, 1))
+    ]
+    rank = int((np.linalg.eigvalsh(correlation) > 1 - PERFECT).sum())
+    if pairs:
+        notes.warn(
+            f"The {words} correlation is estimated at 1 or -1 for {listed(pairs)}; "
+            "it has no standard error there."
+        )
+    elif rank < len(labels):
+        notes.warn(
+            f"The {words} covariance is estimated on the boundary, with rank {rank} for "
+            f"{len(labels)} columns; standard errors take that rank as known."
+        )
+
+
+def _words(model: MixedModel, term: Term) -> str:
+    only = sum(other.kind == "genetic" for other in model.terms) == 1
+    return "genetic" if term.kind == "genetic" and only else term.name
