@@ -44,6 +44,7 @@ class StoredMarkers:
     means: np.ndarray
     variances: np.ndarray
     orthogonal = False
+    repeats = 1
 
     @classmethod
     def of(cls, store: GenotypeStore) -> "StoredMarkers":
@@ -105,6 +106,7 @@ class FactorMarkers:
     lines: np.ndarray
     variances: np.ndarray  # of each row
     orthogonal: bool
+    repeats: int = 1  # passes that make one sweep
     encoding = "float"
     chunk_markers = 256
     total_variance = 1.0

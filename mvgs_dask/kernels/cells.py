@@ -52,3 +52,29 @@ def take_step(
 def scatter_add(target: np.ndarray, places: np.ndarray, values: np.ndarray) -> None:
     for index in range(len(places)):
         target[np.uint64(places[index])] += values[index]
+
+
+@kernel
+def reset_residuals(
+    residuals: np.ndarray,
+    values: np.ndarray,
+    genetic: np.ndarray,
+    weights: np.ndarray,
+    starts: np.ndarray,
+    means: np.ndarray,
+    precisions: np.ndarray,
+) -> np.ndarray:
+    """Compute the weighted residuals afresh, and return their sum in each column."""
+    sums = np.zeros(len(starts) - 1)
+    for column in range(len(starts) - 1):
+        mean, precision = np.float32(means[column]), np.float32(precisions[column])
+        for start in range(starts[column], starts[column + 1], _RUN):
+            span = slice(start, min(start + _RUN, starts[column + 1]))
+            out, value, fitted, weight = residuals[span], values[span], genetic[span], weights[span]
+            total = np.float32(0)
+            for cell in range(len(value)):
+                residual = precision * weight[cell] * (value[cell] - fitted[cell] - mean)
+                out[cell] = residual
+                total += residual
+            sums[column] += total
+    return sums

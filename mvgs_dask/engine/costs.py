@@ -1,0 +1,22 @@
+"""A cost model for choosing between forms, in nanoseconds on one AVX-512 core.
+
+Only ratios matter, and the figures are fixed, so that a choice never depends on the machine.
+"""
+
+ROUND_TRIP = 3e6  # to a Dask actor and back
+BLOCK = 1.2e5  # the interpreter's share of a block step
+CELL = 0.5  # passes over one cell's residual in a block step
+GENERAL_OBSERVATION = 20.0  # the same with fixed effects, random terms or residual covariances
+MULTIPLY_ADD = 0.02  # in BLAS
+SERIAL_GENOTYPE = 0.05  # one visit of the per-marker kernel for one column
+READ_BYTE = 0.4
+EIGEN = 0.12  # times size^3
+
+
+def dense_genotype(n_columns: int) -> float:
+    """Both products of a block step, for one genotype."""
+    return 0.025 + 0.022 * n_columns
+
+
+def sparse_genotype(cells_per_line: float) -> float:
+    return 0.35 + 0.16 * cells_per_line

@@ -1,0 +1,118 @@
+"""Cheap univariate sweeps along the few directions in which a full sweep is slow.
+
+A direction's slowness is 1 + the signal-to-noise ratio of one marker along it. With many
+correlated, well-filled columns, that of the leading factor is tens of times the others'.
+"""
+
+from concurrent.futures import Executor
+from dataclasses import replace
+
+import numpy as np
+
+from mvgs_dask.engine import costs
+from mvgs_dask.engine.blocks import Block
+from mvgs_dask.engine.node import Team
+from mvgs_dask.engine.nuisance import Nuisance
+from mvgs_dask.engine.plan import Plan, Workload, inner_cost
+from mvgs_dask.engine.sources import aligned_zeros, padded
+from mvgs_dask.engine.sweep import Basis, Term, sweep
+from mvgs_dask.kernels.sweep import ridge_sweeps
+from mvgs_storage.encoding import row_bytes
+
+_MOST_DIRECTIONS = 8
+_MOST_PASSES = 64
+_LEAST_SLOWNESS = 2.0  # linkage and the variances' own convergence set this pace anyway
+_PRODUCT_BLOCK = 256
+
+
+def choose_passes(term: Term, basis: Basis, work: Workload, plan: Plan) -> np.ndarray:
+    """Passes for each of the leading directions, to converge in the least time."""
+    source, block = term.source, term.schedule.block
+    n_lines, n_columns = len(work.lines), len(basis.ridge)
+    if source.orthogonal or n_columns == 1:
+        return np.zeros(0, int)
+    slowness = 1 + source.variances.mean() / basis.ridge
+    resident = plan.resident[term.index]
+    reading = 0 if resident else costs.READ_BYTE * row_bytes(source.encoding, n_lines)
+    per_step = reading + (costs.BLOCK + 2 * plan.latency) / block
+    full = per_step + work.marker_cost + work.block_cost / block + inner_cost(block, n_columns)
+    best, least = np.zeros(0, int), max(slowness[0], _LEAST_SLOWNESS) * full
+    for pace in np.geomspace(_LEAST_SLOWNESS, max(slowness[0], _LEAST_SLOWNESS), 12):
+        passes = np.minimum(np.rint(slowness / pace - 1), _MOST_PASSES).astype(int)
+        passes = passes[passes > 0]
+        if not 0 < len(passes) <= min(_MOST_DIRECTIONS, n_columns // 2):
+            continue
+        if resident:
+            cost = (passes.sum() + len(passes)) * (costs.SERIAL_GENOTYPE * n_lines + 30)
+        else:
+            products = n_lines * costs.dense_genotype(len(passes))
+            cost = passes[0] * (per_step + products + inner_cost(block, len(passes)))
+        if pace * (full + cost) < least:
+            best, least = passes, pace * (full + cost)
+    return best
+
+
+def polish(
+    team: Team,
+    term: Term,
+    basis: Basis,
+    nuisance: Nuisance,
+    passes: np.ndarray,
+    seed: tuple[int, ...],
+    n_resident: int | None,
+    helper: Executor | None,
+) -> None:
+    """`n_resident` is the number of genotyped lines, if the driver holds the markers."""
+    count = len(passes)
+    directions, ridge = basis.forward[:, :count].T, basis.ridge[:count]
+    before = term.effects @ basis.inverse[:count].T
+    team.total("project", directions.astype(np.float64))
+    solved = None
+    if n_resident is None:
+        alone = replace(term, effects=before.copy())
+        identity = np.eye(count, dtype=ridge.dtype)
+        for number in range(passes[0]):
+            steps = Nuisance(count, [])
+            sweep(team, alone, Basis(identity, identity, ridge), steps, (*seed, number), helper)
+        change = alone.effects - before
+    else:
+        change, solved = _marker_by_marker(team, term, before, ridge, passes, seed, n_resident)
+    gain, *trial = team.total("unproject", solved)
+    gain -= np.sum(before * change * ridge, dtype=np.float64)
+    step = nuisance.step(gain, float(np.sum(change**2 * ridge, dtype=np.float64)), tuple(trial))
+    change = (step.length * change).astype(term.effects.dtype)
+    for start in range(0, len(change), 4 * _PRODUCT_BLOCK):
+        span = slice(start, start + 4 * _PRODUCT_BLOCK)
+        term.effects[span] += np.dot(change[span], directions)
+    team.total("commit", step)
+
+
+def _marker_by_marker(
+    team: Team,
+    term: Term,
+    effects: np.ndarray,
+    ridge: np.ndarray,
+    passes: np.ndarray,
+    seed: tuple[int, ...],
+    n_genotyped: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The change in the effects, and in the lines' values. No Gram matrix or exchange is needed."""
+    rows, lines = team.resident(term.index)
+    tables, slots = term.source.tables, np.arange(term.source.n_markers)
+    problems = aligned_zeros((2, len(passes), padded(len(lines))))
+    problems[..., : len(lines)] = team.total("projection", n_genotyped)[..., lines]
+    seeds = np.random.SeedSequence(seed).generate_state(len(passes))
+    change = np.empty(effects.shape, np.float32)
+    for index, (weights, residuals) in enumerate(zip(*problems, strict=True)):
+        start = effects[:, index].astype(np.float64)
+        settings = float(ridge[index]), int(passes[index]), int(seeds[index])
+        change[:, index] = ridge_sweeps(rows, slots, tables, weights, residuals, start, *settings)
+    values, part = problems
+    values[:] = 0
+    for first in range(0, len(slots), _PRODUCT_BLOCK):
+        span = slice(first, first + _PRODUCT_BLOCK)
+        Block(rows, slots[span], tables[span]).sum_over_markers(change[span].T, part)
+        values += part
+    solved = np.zeros((len(passes), n_genotyped), np.float32)
+    solved[:, lines] = values[:, : len(lines)]
+    return change, solved
