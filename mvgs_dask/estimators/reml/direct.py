@@ -77,7 +77,7 @@ class DirectLikelihood(likelihood.ExactLikelihood):
         self._route, model = route, route.model
         self.matrices, self.starts = model.matrices(parameters), model.design.starts
         loadings = [
-            term.structure.loadings(values)[:, : None if route.factored else 0]
+            term.structure.loadings(values)[:, : None if route.factored else 0] * term.scale**0.5
             for term, values in zip(model.terms, parameters, strict=True)
         ]
         specific = [m - part @ part.T for m, part in zip(self.matrices, loadings, strict=True)]

@@ -32,7 +32,8 @@ def factor_results(
         problem.relationships[0],
     )
     parameters = structure.principal(parameters)
-    loadings, total = structure.loadings(parameters), structure.matrix(parameters).diagonal()
+    root = model.terms[0].scale ** 0.5
+    loadings, total = root * structure.loadings(parameters), point.matrices[0].diagonal()
     specific = total - (loadings**2).sum(axis=1)
     zero = specific * model.reaches[0] < ZERO
     specific[zero] = 0
@@ -61,7 +62,7 @@ def factor_results(
         errors = _error_variances(relationship, model.rows, point, loadings)
         results["scores_pev"] = ("line", "factor"), errors
     if isinstance(structure, SeparableFactorAnalytic):
-        parts, unit = structure.split(parameters), structure.trait_scale
+        parts, unit = structure.split(parameters), structure.trait_scale * root
         results.update(
             {
                 "trait_loadings": (

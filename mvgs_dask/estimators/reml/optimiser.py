@@ -64,21 +64,26 @@ class Chart:
 
     def __init__(self, model: MixedModel, parameters: list[np.ndarray]) -> None:
         self._parts = [
-            (term.structure, *term.structure.constrain(values))
+            (term, *term.structure.constrain(values))
             for term, values in zip(model.terms, parameters, strict=True)
         ]
         self.size = sum(int(free.sum()) for *_, free in self._parts)
 
     def derivatives(self) -> list[np.ndarray]:
-        return [structure.derivatives(values, free) for structure, values, free in self._parts]
+        return [t.scale * t.structure.derivatives(values, free) for t, values, free in self._parts]
 
     def score(self, gradients: list[np.ndarray]) -> np.ndarray:
-        pairs = zip(self._parts, gradients, strict=True)
-        return np.concatenate([s.pull_back(values, g)[free] for (s, values, free), g in pairs])
+        parts = [
+            term.structure.pull_back(values, term.scale * gradient)[free]
+            for (term, values, free), gradient in zip(self._parts, gradients, strict=True)
+        ]
+        return np.concatenate(parts)
 
     def curvature(self, gradients: list[np.ndarray]) -> np.ndarray:
-        pairs = zip(self._parts, gradients, strict=True)
-        blocks = [s.curvature(values, free, g) for (s, values, free), g in pairs]
+        blocks = [
+            term.structure.curvature(values, free, term.scale * gradient)
+            for (term, values, free), gradient in zip(self._parts, gradients, strict=True)
+        ]
         return linalg.block_diag(*blocks)
 
     def moved(self, step: np.ndarray) -> list[np.ndarray]:

@@ -26,7 +26,7 @@ def starting_parameters(model: MixedModel, problem: Problem, covariance: str) ->
             matrix += (1 - _PULL) * (estimates[index] - matrix)
         elif term.kind in ("genetic", "line"):
             matrix = 0.7 * matrix + 0.3 * np.sqrt(np.outer(matrix.diagonal(), matrix.diagonal()))
-        parameters.append(term.structure.parameters(matrix))
+        parameters.append(term.structure.parameters(matrix / term.scale))
     return parameters
 
 

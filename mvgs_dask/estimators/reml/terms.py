@@ -30,7 +30,10 @@ class Term:
     unit: np.ndarray  # per observation
     factor: np.ndarray  # f, per observation
     relationship: Relationship | None = None  # None: independent units
-    floor: np.ndarray | float = 0.0  # added to the structure's matrix
+    # Sigma = scale * (the structure's matrix + floor). The scale keeps the parameters near 1,
+    # whatever the units of a kinship or of the weights.
+    scale: float = 1.0
+    floor: np.ndarray | float = 0.0
 
     @property
     def mean_diagonal(self) -> float:
@@ -62,7 +65,10 @@ class MixedModel:
         for relationship in problem.relationships:
             structure = structure_for(covariance, traits, envs, design.scale)
             related = None if relationship.name == "identity" else relationship
-            terms.append(Term(relationship.name, "genetic", structure, self.line, ones, related))
+            scale = 1 / relationship.mean_diagonal
+            terms.append(
+                Term(relationship.name, "genetic", structure, self.line, ones, related, scale)
+            )
         known = problem.known
         if problem.model.line_effect if known is None else known.line is not None:
             # Without replicates, a line's interaction with an environment is its residual.
@@ -71,13 +77,15 @@ class MixedModel:
         terms += [Term(f.name, "random", Diagonal(size), f.codes, ones) for f in design.random]
         structure = residual_structure(problem.model.residual or "diag", traits, envs, design.scale)
         floor = RESIDUAL_FLOOR * structure.matrix(structure.parameters(np.eye(size)))
-        root = design.weight**-0.5
-        terms.append(Term("residual", "residual", structure, design.record, root, None, floor))
+        root, scale = design.weight**-0.5, float(design.weight.mean())
+        terms.append(
+            Term("residual", "residual", structure, design.record, root, None, scale, floor)
+        )
         if known is None:
             return terms
         matrices = as_matrices(known)
-        if np.linalg.eigvalsh(known.residual)[0] < RESIDUAL_FLOOR:
-            matrices[-1] = known.residual + floor
+        if np.linalg.eigvalsh(known.residual)[0] < RESIDUAL_FLOOR * scale:
+            matrices[-1] = known.residual + floor * scale
         return [
             Term(term.name, term.kind, Known(matrix), term.unit, term.factor, term.relationship)
             for term, matrix in zip(terms, matrices, strict=True)
@@ -85,7 +93,7 @@ class MixedModel:
 
     def matrices(self, parameters: list[np.ndarray]) -> list[np.ndarray]:
         pairs = zip(self.terms, parameters, strict=True)
-        return [term.structure.matrix(values) + term.floor for term, values in pairs]
+        return [term.scale * (term.structure.matrix(values) + term.floor) for term, values in pairs]
 
     def variances(self, matrices: list[np.ndarray]) -> Variances:
         def of(kind: str) -> list[np.ndarray]:

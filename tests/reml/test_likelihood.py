@@ -1,0 +1,149 @@
+"""Each route's likelihood, scores and information against dense matrices."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from mvgs_dask.estimators.reml.direct import DirectRoute
+from mvgs_dask.estimators.reml.evd import EvdRoute, obstacle
+from mvgs_dask.estimators.reml.optimiser import Chart, State, augmented, iterate, standard
+from mvgs_dask.estimators.reml.pcg import PcgRoute, PcgSettings
+from mvgs_dask.estimators.reml.terms import MixedModel
+from tests.reml.trials import Dense, genotypes, problem_of, trial
+
+DOSAGES = genotypes(30)
+CASES = {
+    "balanced": ({}, {"covariance": "us"}),
+    "missing": ({"missing": 0.2}, {"covariance": "us", "fixed": "C(block) + day"}),
+    "blocks": ({"missing": 0.1}, {"covariance": "cs", "random": ("block",), "line_effect": True}),
+    "common": ({"missing": 0.1}, {"covariance": "diag", "residual": "common"}),
+    "factors": ({"missing": 0.1, "n_envs": 3}, {"covariance": "fa2", "residual": "diag"}),
+    "separable": ({"missing": 0.1, "n_envs": 3}, {"covariance": "sfa1,2", "line_effect": True}),
+    "replicates": (
+        {"missing": 0.3, "replicates": 2},
+        {"covariance": "sfa2,1", "weights": "weight", "random": ("block",), "line_effect": True},
+    ),
+    "kernels": ({"missing": 0.2}, {"covariance": "fa1", "kernels": ("additive", "dominance")}),
+    "unrelated": ({"missing": 0.2, "replicates": 2}, {"covariance": "fa1"}),
+}
+TIGHT = {"rank": 6, "batch": 7, "accuracy": 1e-6, "reduction": 0.0}
+
+
+@cache
+def case(name):
+    layout, options = CASES[name]
+    table = trial(DOSAGES.iloc[3:], **layout)  # three lines have no records
+    problem = problem_of(table, None if name == "unrelated" else DOSAGES, **options)
+    return MixedModel(problem, problem.model.covariance), Dense(problem)
+
+
+def exact_routes(model):
+    routes = [DirectRoute(model, np.float64, factored) for factored in (False, True)]
+    return routes if obstacle(model) else [*routes, EvdRoute(model, np.float64)]
+
+
+def some_parameters(model, seed=0):
+    rng, size = np.random.default_rng(seed), model.design.n_columns
+    starts = [term.structure.parameters(0.4 * np.eye(size) + 0.1) for term in model.terms]
+    return [values * rng.uniform(0.6, 1.4, len(values)) for values in starts]
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_exact_routes_match_the_dense_formulas(name):
+    model, dense = case(name)
+    parameters = some_parameters(model)
+    chart, matrices = Chart(model, parameters), model.matrices(parameters)
+    score, information = dense.score_and_information(matrices, chart.derivatives())
+    for route in exact_routes(model):
+        point = route.at(parameters)
+        assert point.value == pytest.approx(dense.log_likelihood(matrices), abs=1e-4)
+        assert np.allclose(chart.score(point.gradients()), score, atol=1e-4)
+        variates = point.variates(chart.derivatives())
+        assert np.allclose(point.information(variates), information, atol=1e-3)
+        projected, fixed = point.solution()
+        assert np.allclose(projected, dense.projection(matrices) @ model.design.value, atol=1e-5)
+        fixed = np.concatenate(model.fixed_by_column(fixed))
+        assert np.allclose(fixed, dense.fixed_effects(matrices), atol=1e-5)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_scores_match_finite_differences(name):
+    model, _ = case(name)
+    parameters = some_parameters(model, 1)
+    chart, route = Chart(model, parameters), exact_routes(model)[-1]
+    differences = [
+        (route.at(chart.moved(step)).value - route.at(chart.moved(-step)).value) / 2e-5
+        for step in 1e-5 * np.eye(chart.size)
+    ]
+    assert np.allclose(chart.score(route.at(parameters).gradients()), differences, atol=1e-5)
+
+
+@given(st.integers(0, 10_000), st.sampled_from(["missing", "separable", "replicates"]))
+def test_singular_genetic_covariances_are_ordinary_points(seed, name):
+    model, dense = case(name)
+    parameters = some_parameters(model, seed)
+    for values in parameters[:-1]:
+        values[np.random.default_rng(seed).random(len(values)) < 0.5] = 0
+    expected = dense.log_likelihood(model.matrices(parameters))
+    for route in exact_routes(model):
+        assert route.at(parameters).value == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_conjugate_gradients_solve_the_dense_equations(name):
+    model, dense = case(name)
+    parameters = some_parameters(model)
+    chart, matrices = Chart(model, parameters), model.matrices(parameters)
+    score, information = dense.score_and_information(matrices, chart.derivatives())
+    point = PcgRoute(model, PcgSettings(samples=2, **TIGHT)).at(parameters)
+    variates = point.variates(chart.derivatives())
+    assert np.allclose(point.information(variates), information, atol=2e-3)
+    projected, fixed = point.solution()
+    assert np.allclose(projected, dense.projection(matrices) @ model.design.value, atol=1e-4)
+    fixed = np.concatenate(model.fixed_by_column(fixed))
+    assert np.allclose(fixed, dense.fixed_effects(matrices), atol=1e-3)
+    penalty = np.diag(np.linspace(0.5, 3, chart.size))
+    step = point.augmented(variates)[1](penalty, score)
+    assert np.allclose(step, np.linalg.solve(information + penalty, score), atol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["missing", "replicates", "kernels"])
+def test_monte_carlo_scores_have_the_stated_error(name):
+    model, dense = case(name)
+    parameters, samples = some_parameters(model), 1500
+    chart, matrices = Chart(model, parameters), model.matrices(parameters)
+    score, information = dense.score_and_information(matrices, chart.derivatives())
+    point = PcgRoute(model, PcgSettings(samples, rank=6, batch=500, reduction=0.0)).at(parameters)
+    errors = (chart.score(point.gradients()) - score) / np.sqrt(information.diagonal() / samples)
+    assert 0.5 < np.sqrt(np.mean(errors**2)) < 1.6
+
+
+@pytest.mark.parametrize("route_name", ["direct", "evd", "pcg"])
+def test_augmented_and_standard_give_the_same_iterates(route_name):
+    model = MixedModel(problem_of(trial(genotypes(150), 2, 1, missing=0.1), genotypes(150)), "us")
+    build = {
+        "direct": lambda: DirectRoute(model, np.float64, False),
+        "evd": lambda: EvdRoute(model, np.float64),
+        "pcg": lambda: PcgRoute(model, PcgSettings(samples=10, **TIGHT)),
+    }[route_name]
+    paths, start = [], State(some_parameters(model))
+    for algorithm in (augmented, standard):
+        paths.append([point.matrices for _, point in iterate(build(), start, 1e-3, algorithm)])
+    assert len(paths[0]) == len(paths[1]) > 3
+    assert np.allclose(*paths, atol=2e-5 if route_name == "pcg" else 1e-9)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_no_step_lowers_the_likelihood_or_leaves_the_parameter_space(name):
+    model, _ = case(name)
+    route, start = exact_routes(model)[-1], State(some_parameters(model))
+    values = [route.at(start.parameters).value]
+    for state, point in iterate(route, start, 1e-3):
+        values.append(point.value)
+        assert all(np.linalg.eigvalsh(matrix)[0] > -1e-12 for matrix in point.matrices)
+        assert len(state.errors) < 150
+    assert state.converged
+    assert (np.diff(values) >= 0).all()
