@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mvgs_dask.design.names import NameIndex, combined, is_unnamed, sorted_levels
+from mvgs_dask.design.names import NameIndex, is_unnamed, sorted_levels
 from mvgs_dask.design.variables import Variables
 from mvgs_dask.options import RecordOptions
-from mvgs_storage.cells import listed
+from mvgs_storage.cells import listed, looks_like_summary
 from mvgs_storage.columns import Column, Table
 from mvgs_storage.errors import InputError, Notes
 from mvgs_storage.numbers import NumberReader
@@ -27,9 +27,9 @@ def read_env_covariates(
     reader = NumberReader(table, notes, options.missing, options.decimal)
     variables = Variables(table, reader, notes)
     keys = _key_columns(table, index, options)
-    names = _environments(keys, variables, index)
+    rows, names = _environments(keys, variables, index)
     others = [column for column in table.columns if all(column is not key for key in keys)]
-    covariates = _read_numbers(others, variables).set_axis(pd.Index(names, dtype=object))
+    covariates = _read_numbers(others, variables).iloc[rows].set_axis(pd.Index(names, dtype=object))
     covariates = _completed(covariates, table, notes)
     return covariates.iloc[np.argsort(sorted_levels(pd.Categorical(covariates.index)).codes)]
 
@@ -55,12 +55,16 @@ def _key_columns(table: Table, index: NameIndex, options: RecordOptions) -> list
     return rivals
 
 
-def _environments(keys: list[Column], variables: Variables, index: NameIndex) -> np.ndarray:
+def _environments(
+    keys: list[Column], variables: Variables, index: NameIndex
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that describe an environment, and its name in each."""
     table, notes = variables.table, variables.notes
-    labels = combined(list(map(variables.names, keys)), table.name)
-    for row in np.flatnonzero(labels.codes < 0)[:1]:
-        raise InputError(f"{table.place(row)} names no environment.")
-    names = np.array(labels, object)
+    names = np.array(variables.environments(keys), object)
+    named = np.array([isinstance(name, str) and not looks_like_summary(name) for name in names])
+    rows, names = np.flatnonzero(named), names[named]
+    others = list(map(table.place, np.flatnonzero(~named)))
+    notes.drop("rows", "no environment is named", len(others), others)
     positions = index.match(names, table.name, "environments", notes)
     if (positions < 0).all():
         raise InputError(
@@ -72,10 +76,10 @@ def _environments(keys: list[Column], variables: Variables, index: NameIndex) ->
     names[positions >= 0] = index.names[positions[positions >= 0]]
     for row in np.flatnonzero(pd.Index(names).duplicated())[:1]:
         raise InputError(
-            f"{table.place(row)}: a second row for {names[row]!r}. Give one row per environment, "
+            f"{table.place(rows[row])}: a second row for {names[row]!r}. Give one row per environment, "
             "with a column for each covariate and period."
         )
-    return names
+    return rows, names
 
 
 def _read_numbers(columns: list[Column], variables: Variables) -> pd.DataFrame:

@@ -1,15 +1,14 @@
 """Names of lines and levels: which are the same, and which column holds the lines."""
 
 import re
-import unicodedata
 from collections import defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from mvgs_storage.cells import listed, looks_missing, natural_key
+from mvgs_storage.cells import folded, listed, looks_missing, natural_key
 from mvgs_storage.columns import Column, Table
 from mvgs_storage.errors import InputError, Notes
 
@@ -17,17 +16,7 @@ _LINE_HEADER = re.compile(
     r"<trait>|iid|gid|id|name|taxa|taxon|(line|geno(type)?|gen|variety|cultivar|strain|clone|"
     r"hybrid|accession|germplasm|individual|animal|sample|entry)s?[ ._-]?(id|name|code)?"
 )
-_WHOLE = re.compile(r"(\d+)[.,]0+")
 _SAMPLED_CELLS = 400_000
-
-
-def folded(name: str) -> str:
-    """What a name has in common with its other spellings: case, spaces, accents' encoding, 7.0."""
-    if not name.isascii():
-        name = unicodedata.normalize("NFC", name)
-    if name.endswith("0") and (whole := _WHOLE.fullmatch(name)):
-        return whole[1]
-    return " ".join(name.casefold().split())
 
 
 class NameIndex:
@@ -62,8 +51,8 @@ class NameIndex:
         found, known = wanted[positions >= 0], self.names.to_numpy()[positions[positions >= 0]]
         if len(respelt := np.flatnonzero(found != known)):
             notes.warn(
-                f"{source}: {len(respelt):,} names were matched to {what} that differ in case, "
-                f"spaces or a decimal zero, such as {found[respelt[0]]!r} to {known[respelt[0]]!r}."
+                f"{source}: names were matched to {what} that differ in case, spaces or a decimal "
+                f"zero: {found[respelt[0]]!r} to {known[respelt[0]]!r} ({len(respelt):,} in all)."
             )
         return positions
 
@@ -99,6 +88,8 @@ def find_line_column(table: Table, candidates: list[Column], index: NameIndex | 
                     matches.append((n_found, column, positions[labels.codes]))
         if matches:
             break
+    if not matches and table.find("FID") and (individual := table.find("IID")):
+        return individual  # the lines may be named FID_IID
     if not matches:
         shown = [name for column in candidates[:3] for name in column.sample(500)]
         raise InputError(
@@ -155,14 +146,35 @@ def sorted_levels(labels: pd.Categorical) -> pd.Categorical:
     return labels.set_categories(pd.Index(names, dtype=object))
 
 
+def merged_spellings(
+    labels: pd.Categorical, key: Callable[[str], str], place: str, notes: Notes
+) -> pd.Categorical:
+    """Names with the same `key` become one level, spelt in the commonest way."""
+    names = labels.categories.to_numpy(object)
+    group, keys = pd.factorize(np.array(list(map(key, names)), object))
+    if len(keys) == len(names):
+        return labels
+    counts = np.bincount(labels.codes[labels.codes >= 0], minlength=len(names))
+    spelling = np.empty(len(keys), object)
+    for at in sorted(range(len(names)), key=lambda at: (-counts[at], names[at]), reverse=True):
+        spelling[group[at]] = names[at]
+    other = np.flatnonzero(spelling[group] != names)
+    notes.warn(
+        f"{place} spells a name in several ways: {names[other[0]]!r} was read as "
+        f"{spelling[group[other[0]]]!r} ({len(other):,} in all). If they differ, rename one."
+    )
+    codes = np.append(group, -1)[labels.codes]
+    return pd.Categorical.from_codes(codes, pd.Index(spelling, dtype=object))
+
+
 def warn_of_spellings(names: Iterable[str], place: str, notes: Notes) -> None:
     spellings = defaultdict(list)
     for name in names:
         spellings[folded(name)].append(name)
     if alike := [group for group in spellings.values() if len(group) > 1]:
         notes.warn(
-            f"{place} has names that differ only in case, spaces or a decimal zero, such as "
-            f"{listed(alike[0])}. They were kept apart; spell them alike if they are the same."
+            f"{place} has names that differ only in case, such as {listed(alike[0])}. They were "
+            "kept apart; spell them alike if they are the same."
         )
 
 

@@ -1,5 +1,6 @@
 """A phenotype table becomes records: lines matched by name, traits as numbers."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -17,12 +18,14 @@ from mvgs_dask.design.screening import Screen, identifiable, warn_of_repeats
 from mvgs_dask.design.variables import Variables, filled_levels, fixed_subset
 from mvgs_dask.options import RecordOptions
 from mvgs_storage import limits
-from mvgs_storage.cells import listed, looks_missing, looks_numeric
+from mvgs_storage.cells import listed, looks_like_summary, looks_missing, looks_numeric
 from mvgs_storage.columns import Table
 from mvgs_storage.errors import InputError, Notes, logger
 from mvgs_storage.numbers import NumberReader
 from mvgs_storage.resources import require
-from mvgs_storage.tables import header_is_data, read_table
+from mvgs_storage.tables import read_table
+
+_FAMILY = "FID"  # PLINK's name for it
 
 
 @dataclass(frozen=True)
@@ -95,14 +98,15 @@ def _read_records(
     terms = parse_formula(options.fixed) if options.fixed and options.fixed.strip() else ()
     named = [*named_columns(options, terms), *groups]
     parts = [part for name in options.random for part in (name, *name.split(":"))]
-    only = [*named, *parts] if options.id is not None and options.traits else None
+    only = [*named, *parts, _FAMILY] if options.id is not None and options.traits else None
     table = read_table(
         source, sheet=options.sheet, expected=named, only=only, notes=notes, memory=memory
     )
     index = None if lines is None else NameIndex(lines)
-    _require_header(table, index)
     reader = NumberReader(table, notes, options.missing, options.decimal)
     roles = assign_roles(table, options, terms, groups, index, reader, notes)
+    if options.id is None:
+        _require_header(table, roles, index)
     task = f"Reading {table.n_rows:,} records of {len(roles.traits):,} traits"
     require(table.n_rows * (24 + 10 * len(roles.traits) + 12 * len(terms)), memory, task)
 
@@ -148,9 +152,15 @@ def _read_records(
     )
 
 
-def _require_header(table: Table, index: NameIndex | None) -> None:
-    first = table.header[:2]
-    if index is not None and header_is_data(table) and (index.locate(first) != -1).any():
+def _require_header(table: Table, roles: Roles, index: NameIndex | None) -> None:
+    """Refuses a header that reads as a record: a line's name, and numbers for the traits."""
+    if not all(looks_numeric(trait.name) or looks_missing(trait.name) for trait in roles.traits):
+        return
+    known = index or NameIndex(roles.line.labels().categories)
+    fractions = any(re.search(r"[.,]\d*[1-9]", trait.name) for trait in roles.traits)
+    if known.locate([roles.line.name])[0] != -1 or (
+        fractions and any(map(str.isdigit, roles.line.name))
+    ):
         raise InputError(
             f"{table.name} seems to have no header: its first row is {listed(table.header)}. "
             "Add a row of column names; lines belong in the rows below it."
@@ -162,10 +172,13 @@ def _match_lines(
 ) -> tuple[np.ndarray, np.ndarray]:
     table, notes = variables.table, variables.notes
     if index is None:
-        labels = sorted_levels(variables.names(roles.line))
+        labels = variables.names(roles.line)
         screen.drop(labels.codes < 0, "no line name")
+        labels = labels.remove_categories(list(filter(looks_like_summary, labels.categories)))
+        screen.drop(labels.codes < 0, "a total or mean, not a line")
+        labels = sorted_levels(labels)
         return labels.categories.to_numpy(object), labels.codes.astype(np.int32)
-    labels = roles.line.labels()
+    labels = _with_family(roles.line.labels(), table, index)
     names = labels.categories.to_numpy(object)
     positions = index.match(names, table.name, "genotyped lines", notes)
     if (positions < 0).all():
@@ -185,12 +198,20 @@ def _match_lines(
     return index.names.to_numpy(object), line
 
 
+def _with_family(labels: pd.Categorical, table: Table, index: NameIndex) -> pd.Categorical:
+    """The names as FID_IID if the genotypes have them so, as when IIDs repeat between families."""
+    if (index.locate(labels.categories) != -1).any() or (family := table.find(_FAMILY)) is None:
+        return labels
+    longer = combined([family.labels(), labels], table.name)
+    return longer if (index.locate(longer.categories) != -1).any() else labels
+
+
 def _environments(roles: Roles, variables: Variables, screen: Screen) -> pd.Categorical:
     table = variables.table
     if not roles.envs:
         env = pd.Categorical.from_codes(np.zeros(table.n_rows, np.int8), [""])
     else:
-        env = combined([variables.names(column) for column in roles.envs], table.name)
+        env = variables.environments(roles.envs)
     if len(env.categories) * len(roles.traits) > limits.MAX_MODEL_COLUMNS:
         raise InputError(
             f"{len(roles.traits):,} traits in {len(env.categories):,} environments are past the "

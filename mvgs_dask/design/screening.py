@@ -63,15 +63,16 @@ def identifiable(name: str, codes: np.ndarray, env: np.ndarray, notes: Notes) ->
     return False
 
 
+def _repeats(keys: np.ndarray) -> np.ndarray:
+    keys = np.sort(keys)
+    return keys[1:][keys[1:] == keys[:-1]]
+
+
 def warn_of_repeats(
     lines: np.ndarray, line: np.ndarray, env: np.ndarray, values: np.ndarray, notes: Notes
 ) -> None:
     """Warns of rows that may be copies, or records of several environments taken for one."""
-    cell = env.astype(np.int64)
-    cell *= len(lines)
-    cell += line
-    cell.sort()
-    repeated = cell[1:][cell[1:] == cell[:-1]]
+    repeated = _repeats(env.astype(np.int64) * len(lines) + line)
     if not len(repeated):
         return
     if not env.any():
@@ -83,16 +84,14 @@ def warn_of_repeats(
     content = np.zeros(len(line), np.uint64)
     for trait in values.T:
         content = content * np.uint64(1_000_003) + pd.util.hash_array(trait)
-    order = np.lexsort((content, line, env))
-    content, line, env = content[order], line[order], env[order]
-    equal = (content[1:] == content[:-1]) & (env[1:] == env[:-1])
-    copies = line[1:][equal & (line[1:] == line[:-1])]
+    whole = content + pd.util.hash_array(env.astype(np.int64) * len(lines) + line)
+    twice = _repeats(whole)
     # Scores and rounded values are often equal by chance, and more so within a line.
-    by_chance = np.mean(content[: len(content) // 2] == content[::-1][: len(content) // 2])
-    by_chance = max(by_chance, 1 - len(pd.unique(content)) / len(content) - len(copies) / len(line))
-    if len(copies) > min(2 * by_chance, 0.95) * len(repeated):
+    by_chance = (len(_repeats(content)) - len(twice)) / len(line)
+    if len(twice) > min(2 * by_chance, 0.95) * len(repeated):
+        copies = line[np.isin(whole, twice[:5])]
         notes.warn(
-            f"{len(copies):,} of the records repeat another's line, environment and values "
-            f"({listed(pd.unique(lines[copies]), 3)}). They are fitted as replicates; remove "
+            f"{len(twice):,} of the records repeat another's line, environment and values "
+            f"(as for {listed(pd.unique(lines[copies])[:3])}). They are fitted as replicates; remove "
             "them if they are copies."
         )

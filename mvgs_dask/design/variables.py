@@ -1,5 +1,6 @@
 """The columns behind environments, fixed effects, random terms and weights."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -8,9 +9,9 @@ import pandas as pd
 
 from mvgs_dask.design.fixed import FixedModel
 from mvgs_dask.design.formula import Term
-from mvgs_dask.design.names import combined, sorted_levels, warn_of_spellings
+from mvgs_dask.design.names import combined, merged_spellings, sorted_levels, warn_of_spellings
 from mvgs_dask.design.traits import is_named_like_label
-from mvgs_storage.cells import listed, looks_missing
+from mvgs_storage.cells import canonical, folded, listed, looks_missing
 from mvgs_storage.columns import Column, Table
 from mvgs_storage.errors import InputError, Notes
 from mvgs_storage.measurements import Measurements
@@ -25,15 +26,20 @@ class Variables:
         self.table, self.reader, self.notes = table, reader, notes
         self.measurements = Measurements(table, reader, notes)
 
-    def names(self, column: Column) -> pd.Categorical:
-        """Names of lines or environments, among which NA is a name."""
-        labels = self._labels(column, lambda name: not any(map(str.isalpha, name)))
+    def names(self, column: Column, key: Callable[[str], str] = canonical) -> pd.Categorical:
+        """Names of lines or groups, among which NA is a name."""
+        labels = self._labels(column, lambda name: not any(map(str.isalpha, name)), key)
         if doubtful := [name for name in labels.categories if looks_missing(name)]:
             self.notes.warn(
                 f"{listed(doubtful)} in the column {column.name!r} was read as a name. If it "
                 f"stands for a missing one, give --missing {doubtful[0]}."
             )
         return labels
+
+    def environments(self, columns: list[Column]) -> pd.Categorical:
+        """Case tells levels such as AA and Aa apart, but never two places."""
+        parts = [self.names(column, lambda name: folded(name).rstrip(".")) for column in columns]
+        return combined(parts, self.table.name)
 
     def factor(self, columns: list[Column]) -> pd.Categorical:
         parts = [
@@ -42,16 +48,23 @@ class Variables:
         ]
         return combined(parts, self.table.name)
 
-    def _labels(self, column: Column, may_be_missing: Any) -> pd.Categorical:
-        labels = column.labels()
+    def _labels(
+        self,
+        column: Column,
+        may_be_missing: Callable[[str], bool],
+        key: Callable[[str], str] = canonical,
+    ) -> pd.Categorical:
+        labels, place = column.labels(), f"The column {column.name!r}"
         codes = self.reader.codes - set(_LEVELS_THAT_LOOK_MISSING)
         names = [
             name
             for name in labels.categories
             if name.lower() not in codes and not (looks_missing(name) and may_be_missing(name))
         ]
-        warn_of_spellings(names, f"The column {column.name!r}", self.notes)
-        return labels.set_categories(pd.Index(names, dtype=object))
+        labels = labels.set_categories(pd.Index(names, dtype=object))
+        labels = merged_spellings(labels, key, place, self.notes)
+        warn_of_spellings(labels.categories, place, self.notes)
+        return labels
 
     def weights(self, column: Column) -> np.ndarray:
         weights = self.measurements.read(column)

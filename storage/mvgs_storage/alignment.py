@@ -14,6 +14,7 @@ from mvgs_storage.names import place_names
 MIN_OVERLAP = 0.5
 _DIPLOID = Coding()
 _COMPLEMENT = {"A": "T", "C": "G", "G": "C", "T": "A", "": ""}
+_ALPHABETS = ("ACGT", "AB", "12")
 _LEAST_EVIDENCE = 30  # markers, before allele frequencies are trusted to show a mistake
 
 
@@ -24,9 +25,8 @@ class Alignment:
     source: np.ndarray  # -1 where no candidate marker is usable
     offset: np.ndarray
     scale: np.ndarray
-    counts: dict[
-        str, int
-    ]  # matched, flipped, strand_flipped, unresolved, mismatched, absent, extra
+    # matched, flipped, strand_flipped, unresolved, mismatched, absent, extra
+    counts: dict[str, int]
 
 
 def align_markers(
@@ -38,10 +38,11 @@ def align_markers(
     notes: Notes | None = None,
     name: str = "the candidates",
     min_overlap: float = MIN_OVERLAP,
+    appending: bool = False,
 ) -> Alignment:
     """Both frames have `MARKER_FIELDS`. With `mean` in both, frequencies check what alleles cannot.
 
-    A candidate marker whose `mean` is NaN has no calls, and counts as absent.
+    A marker whose `mean` is NaN has no calls; in the candidates it counts as absent.
     """
     notes = notes or Notes()
     source = _match_names(reference, candidate)
@@ -69,16 +70,17 @@ def align_markers(
 
     means = None
     if "mean" in reference and "mean" in candidate:
-        expected = reference["mean"].to_numpy()[usable] / reference_coding.ploidy
-        means = np.where(sign[usable] < 0, 1 - expected, expected)
-        means = np.stack([means, candidate["mean"].to_numpy()[source[usable]]])
+        usable_means = usable & reference["mean"].notna().to_numpy()
+        expected = reference["mean"].to_numpy() / reference_coding.ploidy
+        expected = np.where(sign < 0, 1 - expected, expected)
+        means = np.stack([expected, candidate["mean"].to_numpy()[source]])[:, usable_means]
     coding = _reading(reference_coding, candidate_coding, means, name, notes)
     shift = coding.shift - candidate_coding.shift
     ratio = reference_coding.ploidy / coding.ploidy
-    _report(reference["id"], verdict, present, counts, name, notes)
+    _report(reference["id"], verdict, present, counts, name, notes, appending)
     if means is not None:
         means[1] = (means[1] + shift) / coding.ploidy
-        _check_frequencies(means, verdict[usable] == "unknown", name, notes)
+        _check_frequencies(means, verdict[usable_means] == "unknown", name, notes)
     offset = np.where(sign < 0, reference_coding.ploidy, 0) + sign * ratio * shift
     return Alignment(np.where(usable, source, -1), offset, sign * ratio, counts)
 
@@ -130,6 +132,10 @@ def _sign(ours: tuple[str, str], theirs: tuple[str, str]) -> int:
         pairs = list(zip(ours, theirs[::sign], strict=True))
         if all(a == b or not a or not b for a, b in pairs) and any(a and a == b for a, b in pairs):
             return sign
+    # PLINK's raw files and monomorphic markers name one allele. Two different ones make the pair.
+    named = {*ours, *theirs} - {""}
+    if ours.count("") == theirs.count("") == 1 and any(named <= set(a) for a in _ALPHABETS):
+        return 1 if ours.index("") != theirs.index("") else -1
     return 0
 
 
@@ -151,8 +157,9 @@ def _compare_alleles(
     same, opposite, named = np.array(list(map(_signs, *columns)), int).reshape(-1, 3).T
     _signs.cache_clear()
     only_same, only_opposite = (same != 0) & (opposite == 0), (same == 0) & (opposite != 0)
-    either = (same != 0) & (opposite != 0)
-    sign, strand = np.where(only_opposite, opposite, same), only_opposite.copy()
+    either = same * opposite < 0
+    sign: np.ndarray = np.where(only_opposite, opposite, same)
+    strand = only_opposite.copy()
     verdict = np.where(sign == 0, "mismatched", "").astype(object)
     sign[named == 0], verdict[named == 0] = 1, "unknown"
     # A/T and C/G read the same on both strands. They follow the other markers if all those agree.
@@ -229,6 +236,7 @@ def _report(
     counts: dict[str, int],
     name: str,
     notes: Notes,
+    appending: bool,
 ) -> None:
     logger.info(
         f"Matched {counts['matched']:,} of {len(ids):,} markers: {counts['flipped']:,} flipped to "
@@ -240,9 +248,18 @@ def _report(
         (verdict == "mismatched", f"other alleles in {name}"),
         (verdict == "unresolved", f"A/T or C/G, so the strand in {name} cannot be resolved"),
     ):
-        notes.drop("markers", why, which.sum(), ids[which])
+        if not appending:
+            notes.drop("markers", why, which.sum(), ids[which])
+        elif which.any():
+            notes.warn(
+                f"The new lines get no calls at {which.sum():,} of the markers: {why} "
+                f"({listed(ids[which])})."
+            )
     if assumed := np.count_nonzero(verdict == "assumed"):
-        notes.warn(f"{name}: {assumed:,} A/T and C/G markers are taken to be on the same strand.")
+        notes.warn(
+            f"{name}: {assumed:,} markers whose alleles cannot show the strand, such as A/T and "
+            "C/G, are taken to be on the same one."
+        )
     if unknown := np.count_nonzero(verdict == "unknown"):
         notes.warn(
             f"{name}: at {unknown:,} markers one side names no alleles, so both are taken to "

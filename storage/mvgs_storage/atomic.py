@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from mvgs_storage.errors import InputError
+from mvgs_storage.errors import InputError, logger
 from mvgs_storage.folders import (
     Folder,
     LocalFolder,
@@ -32,7 +32,7 @@ _DESCRIPTIONS = {
     "demo": "the demo",
     "jobs": "batch jobs",
 }
-_held: set[Path] = set()
+_held: dict[Path, int] = {}  # the thread that holds each lock
 _held_guard = threading.Lock()
 
 
@@ -117,14 +117,15 @@ def _working_path(path: Path, role: str) -> Path:
 
 @contextmanager
 def output_lock(target: Location) -> Iterator[None]:
-    """Keep other processes from writing `target`. The system frees it if this one dies."""
+    """Keep other processes and threads from writing `target`. The system frees it if this one dies."""
     import filelock
 
     path = local_path(target)
     with _held_guard:
-        nested = path is None or path in _held
-        if path is not None:
-            _held.add(path)
+        nested = path in _held
+        thread = threading.get_ident()
+        if path is not None and _held.setdefault(path, thread) != thread:
+            raise InputError(f"Another run is writing {target}.")
     if nested or path is None:
         yield
         return
@@ -146,14 +147,19 @@ def output_lock(target: Location) -> Iterator[None]:
                 lock_path.unlink()
             lock.release()
     finally:
-        _held.discard(path)
+        del _held[path]
 
 
 def _recover(path: Path) -> None:
-    """Undo a swap that was killed between its two renames."""
+    """Mend a swap that was killed between its renames, so that no file of the user's is lost."""
     old = _working_path(path, "old")
-    if old.exists() and not path.exists():
+    if not old.exists():
+        return
+    if not path.exists():
         old.rename(path)
+        return
+    for name in set(_contents(old)) - _written_by_us(old) - set(_contents(path)):
+        (old / name).rename(path / name)
 
 
 @contextmanager
@@ -246,8 +252,8 @@ def _swap(staged: Path, path: Path) -> None:
 def staged_store(target: Location, *, overwrite: bool, kind: str) -> Iterator[Folder]:
     """As `staged_folder`, for a Zarr store on disk or at a URL.
 
-    Object stores can neither rename nor lock. There the files are copied into place with the
-    root metadata last, and a store without it does not open.
+    Object stores cannot rename. There the files are copied into place with the root metadata
+    last, and a store without it does not open. Of two runs, the one that finishes first wins.
     """
     if local_path(target) is not None:
         with staged_folder(target, overwrite=overwrite, kind=kind) as path:
@@ -257,24 +263,49 @@ def staged_store(target: Location, *, overwrite: bool, kind: str) -> Iterator[Fo
     final = RemoteFolder(str(target))
     prefix = f"{_WORKING_PREFIX}partial-{uuid.uuid4().hex}"
     staged = RemoteFolder(f"{final.location}/{prefix}")
+    before = final.read(_ROOT_METADATA)
     try:
         final.write(MARKER_FILE, json.dumps({"kind": kind}).encode())
     except FileNotFoundError as error:
         raise InputError(f"Cannot write {target}: {error}") from None
+    only_copy = False
     try:
         yield staged
-        check_target(target, overwrite=overwrite, kind=kind)
-        arrays = _json(final, _ROOT_METADATA).get("consolidated_metadata") or {}
-        ours = {_ROOT_METADATA, *arrays.get("metadata", {})}
-        stored = final.keys()
-        old = [key for key in stored if key.split("/")[0] in ours]
-        final.delete(sorted(old, key=lambda key: key != _ROOT_METADATA))
-        for key in sorted(staged.keys(), key=lambda key: key == _ROOT_METADATA):
-            final.copy(f"{prefix}/{key}", key)
-        final.delete([MARKER_FILE])
+        with _remote_lock(final):
+            if final.read(_ROOT_METADATA) != before:
+                raise InputError(f"Another run has written {target} meanwhile; it is kept.")
+            only_copy = True
+            _copy_into_place(final, prefix, staged.keys())
+            only_copy = False
+    finally:
+        if only_copy:
+            logger.warning(f"{target} is unfinished. The complete store is kept at {staged}.")
+        else:
+            with suppress(InputError):
+                staged.delete(staged.keys())
+
+
+@contextmanager
+def _remote_lock(folder: RemoteFolder) -> Iterator[None]:
+    key = f"{_WORKING_PREFIX}lock"
+    if not folder.create(key):
+        raise InputError(f"Another run is writing {folder}. If none is, delete {folder}/{key}.")
+    try:
+        yield
     finally:
         with suppress(InputError):
-            staged.delete(staged.keys())
+            folder.delete([key])
+
+
+def _copy_into_place(final: RemoteFolder, prefix: str, keys: list[str]) -> None:
+    arrays = _json(final, _ROOT_METADATA).get("consolidated_metadata") or {}
+    ours = {_ROOT_METADATA, *arrays.get("metadata", {})}
+    stored = final.keys()
+    old = [key for key in stored if key.split("/")[0] in ours]
+    final.delete(sorted(old, key=lambda key: key != _ROOT_METADATA))
+    for key in sorted(keys, key=lambda key: key == _ROOT_METADATA):
+        final.copy(f"{prefix}/{key}", key)
+    final.delete([MARKER_FILE])
 
 
 def _sync(path: Path) -> None:

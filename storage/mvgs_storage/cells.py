@@ -3,6 +3,7 @@
 import datetime
 import math
 import re
+import unicodedata
 from decimal import Decimal
 from typing import Any
 
@@ -15,6 +16,8 @@ _NUMBER = re.compile(r"[-+\u2212]?(\d[\d.,' \u00a0\u202f]*|[.,]\d+)([eE][-+]?\d+
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _SIGNED_NUMBER = re.compile(r"[-+]\d+(\.\d+)?")
 _EXCEL_TEXT = re.compile(r'="([^"]*)"')
+_WHOLE = re.compile(r"(\d+)[.,](0|00|0{4,})")  # 1,000 may be a thousand
+_SUMMARY = re.compile(r"(grand |overall )?(totals?|sum|means?|average):?", re.IGNORECASE)
 BLANKS = " \t\r\n\u00a0\u2007\u202f\u3000\u200b\ufeff"
 
 
@@ -27,8 +30,27 @@ def looks_numeric(cell: str) -> bool:
     return _NUMBER.fullmatch(cell) is not None
 
 
+def looks_like_summary(name: str) -> bool:
+    """Whether this is how spreadsheets label a row of totals or means."""
+    return _SUMMARY.fullmatch(name) is not None
+
+
 def trimmed(cell: str) -> str:
     return cell.strip(BLANKS)
+
+
+def canonical(name: str) -> str:
+    """The name without differences that a reader would not see: spaces, accents' encoding, 7.0."""
+    if not name.isascii():
+        name = unicodedata.normalize("NFKC", name)
+    if name.endswith("0") and (whole := _WHOLE.fullmatch(name)):
+        return whole[1]
+    return " ".join(name.split())
+
+
+def folded(name: str) -> str:
+    """What a name has in common with its other spellings, those in another case included."""
+    return canonical(name).casefold()
 
 
 def neutralised(text: str) -> str:

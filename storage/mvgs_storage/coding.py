@@ -88,8 +88,8 @@ class Census:
             if count := np.count_nonzero(found):
                 self.counts[code] = self.counts.get(code, 0) + count
                 if code not in self._first:
-                    row, column = divmod(int(found.argmax()), values.shape[1])
-                    self._first[code] = float(values[row, column]), place(row, column)
+                    at = divmod(int(found.argmax()), values.shape[1])
+                    self._first[code] = float(values[at]), place(*at)
 
     def coding(self, options: ReadOptions, name: str, notes: Notes) -> Coding:
         """The coding that was stated or that the values show; an error if they leave it open."""

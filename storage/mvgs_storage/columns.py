@@ -9,8 +9,11 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from mvgs_storage.cells import cell_text, listed
+from mvgs_storage import limits
+from mvgs_storage.cells import BLANKS, cell_text, listed
 from mvgs_storage.errors import InputError, suggestion
+
+_NESTED = "(not a single value)"
 
 
 @dataclass(frozen=True)
@@ -94,25 +97,47 @@ class Table:
 
 def typed_cells(values: Any, place: str) -> pa.Array:
     """A pandas or Arrow column as numbers if it has such a type, and otherwise as text."""
-    if isinstance(values, pa.Array):
-        if pa.types.is_nested(values.type):
-            return pa.repeat("(not a single value)", len(values))
-        is_number = pa.types.is_integer(values.type) or pa.types.is_floating(values.type)
-        if not is_number:
-            values = values.to_pandas(integer_object_nulls=True)
-    elif values.dtype.kind in "iuf":
+    if not isinstance(values, pa.Array):
+        if values.dtype.kind not in "iuf":
+            return _objects_as_text(values, place)
         values = pa.array(pd.Series(values).array.copy(), from_pandas=True)
     if isinstance(values, pa.ChunkedArray):
         values = values.combine_chunks()
-    if isinstance(values, pa.Array):
-        return values.cast(pa.float64()) if pa.types.is_floating(values.type) else values
+    if pa.types.is_integer(values.type):
+        return values
+    if pa.types.is_floating(values.type):
+        return values.cast(pa.float64())
+    if pa.types.is_dictionary(values.type) and values.type.value_type == pa.string():
+        names = pa.concat_arrays([pc.utf8_trim(values.dictionary, BLANKS), pa.array([""])])
+        codes = values.indices.cast(pa.int32()).fill_null(len(names) - 1)
+        return _expanded(names, codes.to_numpy(), place)
+    if pa.types.is_nested(values.type):
+        return pa.repeat(_NESTED, len(values))
+    return _objects_as_text(values.to_pandas(integer_object_nulls=True), place)
+
+
+def _objects_as_text(values: pd.Series, place: str) -> pa.Array:
     try:
         codes, distinct = pd.factorize(values)
     except TypeError:
-        return pa.repeat("(not a single value)", len(values))
-    return text_array([*map(cell_text, distinct.tolist()), ""], place).take(
-        codes % (len(distinct) + 1)
-    )
+        return pa.repeat(_NESTED, len(values))
+    names = text_array([*map(cell_text, distinct.tolist()), ""], place)
+    return _expanded(names, codes % len(names), place)
+
+
+def _expanded(names: pa.Array, codes: np.ndarray, place: str) -> pa.Array:
+    """`names[codes]`, unless a few long names would fill the memory."""
+    if pc.max(pc.utf8_length(names)).as_py() > limits.MAX_CELL_CHARACTERS:
+        raise InputError(
+            f"{place}: a cell is longer than the limit of {limits.MAX_CELL_CHARACTERS:,} "
+            "characters."
+        )
+    if pc.binary_length(names).to_numpy()[codes].sum(dtype=np.int64) > limits.FREE_EXPANSION_BYTES:
+        raise InputError(
+            f"{place}: {len(codes):,} cells of a column expand past the limit of "
+            f"{limits.FREE_EXPANSION_BYTES:,} bytes."
+        )
+    return names.take(codes)
 
 
 def text_array(texts: Sequence[str], place: str) -> pa.Array:

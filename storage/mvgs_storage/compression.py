@@ -49,7 +49,7 @@ def allowed_expansion(compressed_bytes: int) -> int:
     return max(limits.FREE_EXPANSION_BYTES, limits.MAX_EXPANSION * compressed_bytes)
 
 
-def open_bytes(path: PathLike) -> io.BufferedReader:
+def open_bytes(path: PathLike, *, has_lines: bool = True) -> io.BufferedReader:
     """The decompressed bytes. Damage, bombs and endless lines raise `InputError` when read."""
     file = readable_file(path)
     with ExitStack() as stack:
@@ -59,7 +59,8 @@ def open_bytes(path: PathLike) -> io.BufferedReader:
             raise InputError(f"{path}: no permission to read it.") from None
         except (*DAMAGE, RuntimeError) as error:
             raise InputError(f"{path} is damaged or cut short ({error}).") from None
-        guard = _Guard(stream, str(path), allowed_expansion(file.stat().st_size), stack.pop_all())
+        allowed = allowed_expansion(file.stat().st_size)
+        guard = _Guard(stream, str(path), allowed, has_lines, stack.pop_all())
     return io.BufferedReader(guard, 1 << 18)
 
 
@@ -97,9 +98,12 @@ def _only_member(archive: zipfile.ZipFile, path: PathLike) -> str:
 
 
 class _Guard(io.RawIOBase):
-    def __init__(self, stream: Any, name: str, allowed: int, resources: ExitStack) -> None:
+    def __init__(
+        self, stream: Any, name: str, allowed: int, has_lines: bool, resources: ExitStack
+    ) -> None:
         self._stream, self._name, self._resources = stream, name, resources
         self._allowed, self._total, self._open_line = allowed, 0, 0
+        self._has_lines = has_lines
 
     def readable(self) -> bool:
         return True
@@ -119,7 +123,7 @@ class _Guard(io.RawIOBase):
         if end < 0:
             end = data.rfind(b"\r")
         self._open_line = len(data) - end - 1 + (self._open_line if end < 0 else 0)
-        if self._open_line > limits.MAX_LINE_BYTES:
+        if self._has_lines and self._open_line > limits.MAX_LINE_BYTES:
             raise InputError(
                 f"{self._name} has a line longer than the limit of {limits.MAX_LINE_BYTES:,} bytes."
             )

@@ -62,7 +62,7 @@ def describe_table(table: Table, missing: tuple[str, ...], notes: Notes) -> Fact
         facts.append(("separator", _SEPARATORS[table.separator]))
     if table.titles:
         facts.append(("title lines", f"{len(table.titles):,} skipped"))
-    reader = NumberReader(table, missing, None, notes)
+    reader = NumberReader(table, notes, missing)
     for column in table.columns[:_MOST_SHOWN]:
         try:
             values = pd.Series(reader.read(column))

@@ -122,7 +122,7 @@ class RemoteFolder(Folder):
     def _call(self, method: str, *arguments: Any, **keywords: Any) -> Any:
         try:
             return getattr(self._fs, method)(*arguments, **keywords)
-        except (FileNotFoundError, NotADirectoryError):
+        except (FileNotFoundError, FileExistsError, NotADirectoryError):
             raise
         except Exception as error:  # each file system's client has its own error types
             raise InputError(f"Cannot reach {self.location}: {error}") from None
@@ -135,6 +135,16 @@ class RemoteFolder(Folder):
 
     def write(self, key: str, content: bytes | memoryview) -> None:
         self._call("pipe_file", f"{self._root}/{key}", bytes(content))
+
+    def create(self, key: str) -> bool:
+        """Write a small file unless it exists, in one step where the file system can."""
+        if self.read(key) is not None:
+            return False
+        try:
+            self._call("pipe_file", f"{self._root}/{key}", b"\n", mode="create")
+        except FileExistsError:
+            return False
+        return True
 
     def keys(self) -> list[str]:
         self._fs.invalidate_cache()

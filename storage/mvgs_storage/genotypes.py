@@ -11,7 +11,7 @@ from mvgs_storage.coding import Coding
 from mvgs_storage.encoding import convert, dtype_of, pieces, width_of
 from mvgs_storage.errors import InputError, Notes
 from mvgs_storage.folders import Folder, Location, TemporaryFolder, folder_at
-from mvgs_storage.integrity import CHECKSUM_BYTES, check_chunk, read_root
+from mvgs_storage.integrity import CHECKSUM_BYTES, check_chunk, read_root, verify_chunks
 from mvgs_storage.schema import CALL_VARIABLES, MARKER_COLUMNS
 
 _buffers = threading.local()
@@ -52,7 +52,10 @@ class GenotypeStore:
     def _read(self, name: str) -> np.ndarray:
         from mvgs_storage.datasets import read_array  # workers that only read chunks skip Zarr
 
-        return read_array(self._folder, self._root, name)
+        values = read_array(self._folder, self._root, name)
+        if read_root(self._folder, "genotypes")["attributes"]["fingerprint"] != self.fingerprint:
+            raise InputError(f"{self._folder} was replaced while in use.")
+        return values
 
     @cached_property
     def lines(self) -> np.ndarray:
@@ -131,6 +134,14 @@ class GenotypeStore:
             dosages[rank[start : start + self.chunk_markers]] = self.read_dosages(chunk)
         names = self.markers["id"].to_numpy()[np.argsort(rank)]
         return pd.DataFrame(dosages.T, index=self.lines, columns=names, copy=False)
+
+    def verify(self) -> int:
+        """Check every chunk, and return how many there are."""
+        width = width_of(self.encoding, self.chunk_lines)
+        for chunk, line_chunk in np.ndindex(self._checksums.shape):
+            self._tile(chunk, line_chunk, width)
+        skipped = CALL_VARIABLES[self.encoding]
+        return self._checksums.size + verify_chunks(self._folder, "genotypes", skipped)
 
     def publish(self, scratch: Location | None = None) -> "GenotypeStore":
         """A store that other processes can open: this one, or a temporary copy on disk."""

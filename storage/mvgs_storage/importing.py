@@ -233,7 +233,8 @@ def _appended(
     store: GenotypeStore, sources: list[Any], options: ReadOptions, budget: Budget, notes: Notes
 ) -> Genotypes:
     """The store's markers, for its lines and the new ones."""
-    reference = store.markers.sort_values("index", ignore_index=True)
+    reference = _without_uncalled(store.markers, store.n_lines)
+    reference = reference.sort_values("index", ignore_index=True)
     new = read_sources(sources, _expecting(options, reference, store.full_coding), budget, notes)
     name = new.sources[0]["path"]
     if both := sorted(set(store.lines) & set(new.lines), key=natural_key):
@@ -241,7 +242,13 @@ def _appended(
     lines = checked_lines([*store.lines, *new.lines], name, notes)
     candidate = _without_uncalled(summarise(new, budget), len(new.lines))
     aligned = align_markers(
-        reference, candidate, store.full_coding, new.coding, notes=notes, name=name
+        reference,
+        candidate,
+        store.full_coding,
+        new.coding,
+        notes=notes,
+        name=name,
+        appending=True,
     )
     unused = np.ones(len(candidate), bool)
     unused[aligned.source[aligned.source >= 0]] = False
@@ -272,6 +279,8 @@ def _with_alleles_seen(
     ours = markers[columns].to_numpy(object, copy=True)
     theirs = candidate[columns].to_numpy(object)[aligned.source]
     theirs[aligned.scale < 0] = theirs[aligned.scale < 0, ::-1]
-    fill = (aligned.source >= 0) & ((ours == theirs) & (ours != "")).any(axis=1)
+    shared = ((ours == theirs) & (ours != "")).any(axis=1)
+    same_strand = (ours != "").any(axis=1) & (aligned.counts["strand_flipped"] == 0)
+    fill = (aligned.source >= 0) & (shared | same_strand)
     ours[fill] = np.where(ours[fill] == "", theirs[fill], ours[fill])
     return markers.assign(counted_allele=ours[:, 0], other_allele=ours[:, 1])

@@ -96,10 +96,12 @@ def read_root(folder: Folder, kind: str) -> dict[str, Any]:
     return root
 
 
-def verify_chunks(folder: Folder, kind: str) -> int:
-    """Check every chunk of a store, and return how many there are."""
+def verify_chunks(folder: Folder, kind: str, skipped: str = "") -> int:
+    """Check every chunk of a store but those of the array `skipped`, and return how many there are."""
     count = 0
     for name, array in read_root(folder, kind)["consolidated_metadata"]["metadata"].items():
+        if name == skipped:
+            continue
         chunks = array["chunk_grid"]["configuration"]["chunk_shape"]
         grid = [-(-size // chunk) for size, chunk in zip(array["shape"], chunks, strict=True)]
         for index in np.ndindex(*grid):

@@ -3,14 +3,14 @@
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import closing
-from itertools import chain
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mvgs_storage import limits
-from mvgs_storage.cells import cell_text, listed, looks_missing, looks_numeric
+from mvgs_storage.cells import canonical, cell_text, folded, listed, looks_missing, looks_numeric
 from mvgs_storage.compression import readable_file
 from mvgs_storage.delimited import SPACES, split_lines
 from mvgs_storage.errors import InputError, Notes
@@ -77,6 +77,11 @@ def _from_rows(rows: Iterator[Row], name: str, notes: Notes, memory: int | None)
     """A table, whose shape tells if it has names above, on the left or both."""
     first = next(rows)
     header = first[1]
+    if len(header) == 4 and not header[0]:  # three lines, or pairs after R's row numbers
+        start = list(islice(rows, 4))
+        rows = chain(start, rows)
+        if len(start) == 4:
+            header, rows = header[1:], ((number, cells[1:]) for number, cells in rows)
     if len(header) == 3:
         body = chain([first], rows) if looks_numeric(header[2]) else rows
         return _from_pairs(body, name, notes, memory)
@@ -109,14 +114,14 @@ def _from_pairs(rows: Iterable[Row], name: str, notes: Notes, memory: int | None
     places: dict[str, int] = {}
     values = np.empty((0, 0))
     for number, (*pair, cell) in rows:
-        first, second = (places.setdefault(line, len(places)) for line in pair)
+        first, second = (places.setdefault(canonical(line), len(places)) for line in pair)
         if len(places) > len(values):
             size = max(min(len(places) * 5 // 4 + 8, limits.MAX_KINSHIP_LINES), len(places))
             larger = _allocate(size, name, memory)
             larger[: len(values), : len(values)] = values
             values = larger
         value = _number(cell, f"{name}, line {number}")
-        if value != values[first, second] == values[first, second] or value != value:
+        if np.isnan(value) or abs(value - values[first, second]) > 0:
             raise InputError(
                 f"{name}, line {number}: the pair {listed(pair)} has no value, or a second one."
             )
@@ -202,7 +207,10 @@ def _number(cell: str, place: str) -> float:
     except ValueError:
         if looks_missing(cell):
             return np.nan
-        raise InputError(f"{place}: the relationship {cell[:60]!r} is not a number.") from None
+        raise InputError(
+            f"{place}: the relationship {cell[:60]!r} is not a number. A matrix has names only in "
+            "its first row and column; a list of pairs has two names and a value."
+        ) from None
 
 
 def _aligned(rows: list[str], columns: list[str], values: np.ndarray, name: str) -> Matrix:
@@ -223,7 +231,7 @@ def _aligned(rows: list[str], columns: list[str], values: np.ndarray, name: str)
 
 
 def _letters(name: str) -> str:
-    return "".join(filter(str.isalnum, name.casefold()))
+    return "".join(filter(str.isalnum, folded(name)))
 
 
 def _make_symmetric(values: np.ndarray, lines: np.ndarray, name: str) -> None:

@@ -7,7 +7,7 @@ from mvgs_storage.columns import Column, Table
 from mvgs_storage.errors import Notes
 from mvgs_storage.numbers import NumberReader
 
-_MISSING_CODES = (-99999.0, -9999.0, -999.0, -99.0, -9.0)
+_MISSING_CODES = (-99999.0, -9999.0, -999.99, -999.9, -999.0, -99.99, -99.9, -99.0, -9.0)
 _DOUBTFUL_CODES = (999.0, 9999.0, 99999.0)
 NO_GUESSING = "none"  # as a --missing code
 
@@ -21,7 +21,8 @@ class Measurements:
 
     def read(self, column: Column, advice: str = "") -> np.ndarray:
         values = self._reader.read(column, advice)
-        codes = [code for code in (*_MISSING_CODES, *_DOUBTFUL_CODES) if (values == code).any()]
+        far = values[(values <= max(_MISSING_CODES)) | (values >= min(_DOUBTFUL_CODES))]
+        codes = [code for code in (*_MISSING_CODES, *_DOUBTFUL_CODES) if (far == code).any()]
         others = values[~np.isnan(values) & ~np.isin(values, codes)] if codes else values
         for code in codes:
             is_code = values == code

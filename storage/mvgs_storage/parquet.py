@@ -19,7 +19,11 @@ def open_parquet(path: PathLike) -> Iterator[tuple[list[str], Iterator[list[pa.A
     """The header and batches of columns, with a DataFrame's index first as in a text table."""
     file = readable_file(path)
     try:
-        with pq.ParquetFile(file, buffer_size=1 << 16, pre_buffer=False) as table:
+        # As dictionaries, repeated texts are not expanded before their size is known.
+        texts = [c.path for c in pq.read_metadata(file).schema if c.physical_type == "BYTE_ARRAY"]
+        with pq.ParquetFile(
+            file, buffer_size=1 << 16, pre_buffer=False, read_dictionary=texts
+        ) as table:
             _check_size(table.metadata, file.stat().st_size, path)
             names = table.schema_arrow.names
             index = (table.schema_arrow.pandas_metadata or {}).get("index_columns", [])

@@ -3,7 +3,7 @@
 import os
 import tempfile
 import time
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -31,7 +31,11 @@ _BLOCKS_HELD = 8
 _LEAST_BLOCK, _LARGEST_BLOCK = 2_000_000, 32_000_000
 _READER_BYTES = 400_000_000  # set aside for each further file that is read at the same time
 _PROGRESS_SECONDS = 10
-_COMPANIONS = {".bed": (".bim", ".fam"), ".pgen": (".pvar", ".psam"), ".ped": (".map",)}
+_COMPANIONS = {
+    ".bed": (".bim", ".fam"),
+    ".pgen": (".pvar", ".pvar.zst", ".psam"),
+    ".bgen": (".sample",),
+}
 
 
 def is_path(source: object) -> bool:
@@ -66,7 +70,7 @@ def read_sources(
     if len(sources) == 1 or not all(map(is_path, sources)):
         budget = replace(budget, client=None)
     read = partial(_read_noted, options, budget.memory if budget.client is None else None)
-    with closing(budget.map(read, sources, threads)) as results:  # type: ignore[type-var]
+    with closing(budget.map(read, sources, threads)) as results:
         parts = []
         for part, own in results:
             parts.append(part)
@@ -119,10 +123,12 @@ def _open_reader(source: Any, options: ReadOptions, notes: Notes) -> Reader:
 
     if local_path(source) is None:
         folder = tempfile.mkdtemp(dir=options.scratch)
+        path = RemoteFolder(source).download(folder)
         stem, extension = os.path.splitext(source)
-        for companion in _COMPANIONS.get(extension, ()):
-            RemoteFolder(stem + companion).download(folder)
-        return open_reader(RemoteFolder(source).download(folder), options, notes)
+        for companion in _COMPANIONS.get(extension, (".map",)):
+            with suppress(InputError):  # the reader says so if it needs one that is not there
+                RemoteFolder(stem + companion).download(folder)
+        return open_reader(path, options, notes)
     return open_reader(
         os.path.expanduser(os.fspath(source).removeprefix("file://")), options, notes
     )

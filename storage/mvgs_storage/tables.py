@@ -10,9 +10,10 @@ import pandas as pd
 import pyarrow as pa
 
 from mvgs_storage import limits
-from mvgs_storage.cells import cell_text, listed, looks_missing, looks_numeric
+from mvgs_storage.cells import cell_text, listed
 from mvgs_storage.columns import Column, Table, typed_cells
 from mvgs_storage.errors import InputError, Notes
+from mvgs_storage.layout import report_skipped
 from mvgs_storage.resources import require
 from mvgs_storage.text import open_delimited, table_format
 from mvgs_storage.text_blocks import Batch, row_batches, text_batches
@@ -62,7 +63,7 @@ def read_table(
         from mvgs_storage.phenotypes import open_phenotypes
 
         return open_phenotypes(source, wanted, memory)
-    kind = table_format(source)
+    kind, notes = table_format(source), notes or Notes()
     if sheet is not None and kind != "xlsx":
         raise InputError(f"--sheet is for workbooks, and {source} is not one.")
     if kind == "parquet":
@@ -70,10 +71,12 @@ def read_table(
     if kind == "xlsx":
         from mvgs_storage.workbooks import open_sheet
 
-        with open_sheet(source, sheet, expected, notes or Notes()) as (layout, rows):
+        with open_sheet(source, sheet, expected, notes) as (layout, rows):
             batches = row_batches(rows, request.name)
+            report_skipped(layout, request.name, notes)
             return _collect(layout.header, batches, request, titles=layout.titles, row_word="row")
     with open_delimited(source, expected) as text:
+        report_skipped(text.layout, request.name, notes)
         batches = text_batches(text, request.name)
         return _collect(
             text.layout.header,
@@ -100,6 +103,10 @@ def _collect(
         if n_rows > limits.MAX_TABLE_ROWS:
             raise InputError(
                 f"{request.name} has more than the limit of {limits.MAX_TABLE_ROWS:,} rows."
+            )
+        if size > limits.MAX_TABLE_BYTES:
+            raise InputError(
+                f"{request.name} expands past the limit of {limits.MAX_TABLE_BYTES:,} bytes."
             )
         if size > checked + _BYTES_BETWEEN_CHECKS:
             checked = size
@@ -154,13 +161,3 @@ def _from_parquet(path: Any, request: _Request) -> Table:
                 start += len(part[0])
 
         return _collect(header, batches(), request, row_word="row")
-
-
-def header_is_data(table: Table) -> bool:
-    """Whether the header reads like one more row: numbers that are no series of labels."""
-    numeric = [name for name in table.header[1:] if looks_numeric(name) or looks_missing(name)]
-    return (
-        table.separator is not None
-        and any(looks_numeric(name) for name in numeric)
-        and len(numeric) == len(table.header) - 1
-    )

@@ -65,7 +65,7 @@ def _encoding(start: bytes, path: PathLike) -> str:
     even, odd = start[::2].count(0), start[1::2].count(0)
     if min(even, odd) == 0 and 4 * max(even, odd) > len(start):
         return "utf-16-be" if even else "utf-16-le"
-    raise InputError(f"{path} is not text, nor a table in a format that can be read.")
+    raise InputError(f"{path} holds NUL bytes: it is neither text nor a known kind of table.")
 
 
 def table_format(path: PathLike) -> str:

@@ -2,7 +2,7 @@
 
 import hashlib
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass
@@ -53,7 +53,7 @@ class Budget:
     threads: int | None = None
     client: Any = None
 
-    def map(self, function: Callable[[Any], Any], items: Sequence[Any], threads: int) -> Iterator:
+    def map(self, function: Callable[[Any], Any], items: Sequence[Any], threads: int) -> Generator:
         """Results in order. When it ends, even by an error, no task is still writing."""
         if self.client is not None:
             yield from self._map_on_cluster(function, items)
@@ -135,6 +135,8 @@ def _pass_over(
         names_memory(rows.n_lines, len(markers)),
         f"Importing {rows.n_lines:,} lines x {len(markers):,} markers",
     )
+    if budget.client is not None:
+        threads = max(sum(budget.client.nthreads().values()), 1)
     chunks = list(enumerate(np.split(markers, range(CHUNK_MARKERS, len(markers), CHUNK_MARKERS))))
     # Tasks of about 32 MB: worth sending to a worker, and quick to interrupt.
     size = max(2**25 // (CHUNK_MARKERS * row_bytes(rows.encoding, rows.n_lines)), 1)

@@ -13,7 +13,7 @@ from mvgs_storage.readers.base import MarkerBlock, Reader, ReadOptions
 from mvgs_storage.readers.cell_values import missing_numbers
 from mvgs_storage.readers.dosage_table import DosageTableReader, named_markers
 from mvgs_storage.readers.labels import is_label
-from mvgs_storage.readers.orientation import by_known_names
+from mvgs_storage.readers.orientation import MARKER_WORDS, frame_orientation, word
 
 
 def open_array(source: Any, options: ReadOptions, notes: Notes) -> Reader:
@@ -45,11 +45,12 @@ def _open_frame(frame: pd.DataFrame, options: ReadOptions, notes: Notes) -> Read
     columns = _texts(frame.columns)
     numbered = isinstance(frame.index, pd.RangeIndex) and frame.index.name is None
     numeric = all(dtype.kind in "biuf" for dtype in set(frame.dtypes))
-    if numeric and not any(map(is_label, columns[:1])):
+    if numeric and not any(map(is_label, columns[:1] + columns[-1:])):
         rows = _texts(frame.index)
         in_rows = options.markers_in == "rows"
         if options.markers_in is None and not numbered:
-            in_rows = bool(by_known_names(rows, columns, options))
+            hint = word(str(frame.index.name)) in MARKER_WORDS
+            in_rows = frame_orientation(rows, columns, hint, options, notes)
         return ArrayReader(frame, rows, columns, in_rows, options, notes)
 
     def text_rows() -> Iterator[tuple[int, list[str]]]:
@@ -108,7 +109,7 @@ class ArrayReader:
             part = self._values[key]
             part = part.toarray() if hasattr(part, "toarray") else part
             if np.ma.isMaskedArray(part):
-                part = part.astype(np.float32).filled(np.nan)
+                part = np.ma.filled(part.astype(np.float32), np.nan)
             part = np.asarray(part)
         values = np.array(part if self._in_rows else part.T, np.float32, order="C")
         for code in self._missing:

@@ -3,13 +3,12 @@
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO
 
 import numpy as np
 import pandas as pd
 
 from mvgs_storage.cells import listed
-from mvgs_storage.compression import DAMAGE
+from mvgs_storage.compression import open_bytes
 from mvgs_storage.encoding import convert, from_bed, width_of
 from mvgs_storage.errors import InputError, Notes
 from mvgs_storage.readers.base import MarkerBlock, ReadOptions
@@ -112,35 +111,27 @@ class BedReader:
         return FileRows(os.path.abspath(self._bed), len(self.lines), offsets, kinds)
 
     def blocks(self) -> Iterator[MarkerBlock]:
-        import fsspec
-
         n_lines = len(self.lines)
         # Decoding takes about four times the block.
         step = max(self._options.block_bytes // max(4 * n_lines, 1), 1)
-        with fsspec.open(os.path.abspath(self._bed), compression="infer", expand=False) as file:
-            self._check_magic(self._read(file, 3))
+        with open_bytes(self._bed, has_lines=False) as file:
+            self._check_magic(file.read(3))
             for start in range(0, len(self.markers), step):
                 markers = self.markers.iloc[start : start + step]
-                data = self._read(file, len(markers) * self._width)
+                data = file.read(len(markers) * self._width)
                 if len(data) < len(markers) * self._width:
                     self._check_size(len(_MAGIC) + start * self._width + len(data))
                 rows = np.frombuffer(data, np.uint8).reshape(len(markers), self._width)
                 yield MarkerBlock(
                     markers, convert(from_bed(rows, n_lines), "packed", "bytes", n_lines)
                 )
-            if self._read(file, 1):
+            if file.read(1):
                 raise InputError(f"{self._bed} is too long for the {self._described}.")
-
-    def _read(self, file: IO[bytes], size: int) -> bytes:
-        try:
-            return file.read(size)
-        except DAMAGE as error:
-            raise InputError(f"{self._bed} is damaged or cut short ({error}).") from None
 
     def _check_magic(self, start: bytes) -> None:
         if start == _MAGIC[:2] + b"\0":
             raise InputError(
-                f"{self._bed} is in PLINK's old line-major layout; rewrite it with plink --make-bed."
+                f"{self._bed} has PLINK's old line-major layout; rewrite it with --make-bed."
             )
         if start != _MAGIC:
             raise InputError(f"{self._bed} is not a PLINK 1 bed file: it does not start as one.")

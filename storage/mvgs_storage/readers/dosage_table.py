@@ -19,10 +19,10 @@ from mvgs_storage.delimited import split_lines
 from mvgs_storage.errors import InputError, Notes
 from mvgs_storage.layout import Row, conform
 from mvgs_storage.readers.base import MISSING_CALL, MarkerBlock, ReadOptions
-from mvgs_storage.readers.cell_values import CellValues, StrayCell
-from mvgs_storage.readers.labels import MOST_LABELS, find_labels, marker_fact
+from mvgs_storage.readers.cell_values import CellValues, StrayCell, number_of
+from mvgs_storage.readers.labels import MOST_LABELS, find_labels, is_label, is_summary, marker_fact, trailing_labels
 from mvgs_storage.readers.letters import LetterCalls
-from mvgs_storage.readers.orientation import markers_in_rows
+from mvgs_storage.readers.orientation import frame_orientation, markers_in_rows
 from mvgs_storage.readers.transposing import Transposer
 from mvgs_storage.text import open_delimited, stream_rows, table_format
 
@@ -67,16 +67,36 @@ class DosageTableReader:
         sample = list(islice(rows, min(_SAMPLE_ROWS, _SAMPLE_CELLS // len(header) + 2)))
         if not sample:
             raise InputError(f"{self._name} has a header but no rows of calls.")
-        if len(header) > 3 and len(set(header[1:])) < len(header) / 2:
-            if all(map(self._values.is_call, set(header[1:]))):
-                raise InputError(
-                    f"{self._name} has no header: its first row holds calls. Add a row that "
-                    "names the markers or lines."
-                )
-        firsts = [cells[:MOST_LABELS] for _, cells in sample]
-        self._labels = find_labels(header, firsts, self._values.is_call, self._name, self.notes)
+        if self._are_calls(header[1:]):
+            raise InputError(
+                f"{self._name} has no header: its first row holds calls. Add a row that "
+                "names the markers or lines."
+            )
+        is_call, body = self._values.is_call, [cells for _, cells in sample]
+        self._trailing = trailing_labels(header, body, is_call)
+        # Trailing labels go behind the first column, unless that holds calls.
+        self._lead = int(is_label(header[0]) or not self._are_calls([row[0] for row in body]))
+        header = self._labels_first(header)
+        firsts = [self._labels_first(cells)[:MOST_LABELS] for cells in body]
+        self._labels = find_labels(header, firsts, is_call, self._name, self.notes)
         self._columns = header[self._labels.count :]
+        self._has_name_heading = is_label(header[0])
         return sample
+
+    def _are_calls(self, names: Sequence[str]) -> bool:
+        """Whether supposed names are rather calls: they repeat, or are small fractions."""
+        distinct = set(names)
+        if len(names) < 3 or not all(map(self._values.is_call, distinct)):
+            return False
+        numbers = [number for name in distinct if (number := number_of(name)) is not None]
+        fractions = any(number % 1 for number in numbers) and max(map(abs, numbers)) <= 4
+        return fractions or len(distinct) <= len(names) / 2
+
+    def _labels_first(self, cells: list[str]) -> list[str]:
+        if not self._trailing:
+            return cells
+        lead, end = self._lead, len(cells) - self._trailing
+        return cells[:lead] + cells[end:] + cells[lead:end]
 
     def _parse_cells(self, rows: Iterator[Row]) -> Iterator[tuple[int, np.ndarray]]:
         for row in chain(self._start(next(rows)[1], rows), rows):
@@ -98,8 +118,9 @@ class DosageTableReader:
             lines = counted()
             for row in self._start(layout.header, split(lines, text.next_line)):
                 yield from self._parse_row(*row)
+            plain = not layout.margin and not self._trailing
             for current in lines:
-                if not layout.margin and (values := self._parse_plain(current, separator)):
+                if plain and (values := self._parse_plain(current, separator)):
                     yield number, values[0]
                 elif row := next(split(chain([current], lines), number), None):  # type: ignore
                     yield from self._parse_row(*row)
@@ -117,7 +138,7 @@ class DosageTableReader:
             not label or '"' in label or "\t" in label or len(label) > 1000 for label in labels
         ):
             return []
-        if marker_fact(labels[0]) or labels[0].startswith("#"):
+        if marker_fact(labels[0]) or is_summary(labels[0]) or labels[0].startswith("#"):
             return []
         values = self._values.of_text(text, separator, len(self._columns))
         if values is None:
@@ -126,12 +147,18 @@ class DosageTableReader:
         return [values]
 
     def _parse_row(self, number: int, cells: list[str]) -> Iterator[tuple[int, np.ndarray]]:
+        cells = self._labels_first(cells)
         labels = [restored(cell) for cell in cells[: self._labels.count]]
-        calls = cells[self._labels.count :]
-        fact = marker_fact(labels[self._labels.name])
+        calls, name = cells[self._labels.count :], labels[self._labels.name]
+        fact = marker_fact(name)
         if fact in ("chromosome", "position", "unused") and not self._row_labels:
             self._column_facts[fact] = calls
             return
+        if is_summary(name):
+            self.notes.warn(f"{self._name}, line {number}: the row {name!r} is not read as calls.")
+            return
+        if not name and "position" not in self._labels.facts:
+            raise InputError(f"{self._name}, line {number}: the row has no name.")
         self._row_labels.append(labels)
         try:
             yield number, self._values.of_cells(calls)
@@ -139,8 +166,8 @@ class DosageTableReader:
             column = [restored(cell) for cell in calls].index(stray.args[0])
             kind = {None: "call", True: "call in letters", False: "number"}[self._values.letters]
             raise InputError(
-                f"{self._place(number, len(self._row_labels) - 1, column)}: {listed(stray.args)} is "
-                f"not a {kind}. If it stands for a missing call, import the table with --missing."
+                f"{self._place(number, -1, column)}: {listed(stray.args)} is not a {kind}. "
+                "If it stands for a missing call, import the table with --missing."
             ) from None
 
     def _place(self, number: int, row: int, column: int) -> str:
@@ -170,12 +197,11 @@ class DosageTableReader:
     def _interpret(self, in_memory: bool) -> None:
         options, labels = self._options, self._labels
         names = [row[labels.name] if labels.name >= 0 else "" for row in self._row_labels]
-        if len(names) > 3 and len(set(names)) < len(names) / 2 and labels.name == 0:
-            if all(map(self._values.is_call, set(names))):
-                raise InputError(
-                    f"{self._name}: the first column holds calls. Add a column that names the "
-                    "lines or markers."
-                )
+        if labels.name == 0 and not self._has_name_heading and self._are_calls(names):
+            raise InputError(
+                f"{self._name}: the first column holds no names. Add a column that names the "
+                "lines or markers."
+            )
         self._letters = None
         if self._values.letters:
             self._letters = LetterCalls(self._values.calls, self._name)
@@ -187,11 +213,12 @@ class DosageTableReader:
         self.ploidy: int | None = self.coding.ploidy
         if options.markers_in is None and (labels.facts or self._column_facts):
             self._in_rows = bool(labels.facts)
+        elif in_memory:
+            hint = bool(labels.markers_in_rows)
+            self._in_rows = frame_orientation(names, self._columns, hint, options, self.notes)
         else:
-            hint = labels.markers_in_rows
-            hint = False if hint is None and in_memory else hint
             self._in_rows = markers_in_rows(
-                names, self._columns, hint, options, self._name, self.notes
+                names, self._columns, labels.markers_in_rows, options, self._name, self.notes
             )
         facts = self._column_facts
         if self._in_rows:

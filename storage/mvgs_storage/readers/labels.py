@@ -18,6 +18,7 @@ _MARKER_FACTS = {
     "alt": "alt",
 }
 _LINE_FACTS = {"fid", "family", "pat", "mat", "sire", "dam", "sex", "phenotype", "population"}
+_SUMMARIES = {"total", "totals", "grandtotal", "sum", "mean", "average"}
 MOST_LABELS = 16
 
 
@@ -27,6 +28,26 @@ def is_label(header: str) -> bool:
 
 def marker_fact(header: str) -> str | None:
     return _MARKER_FACTS.get(word(header))
+
+
+def is_summary(name: str) -> bool:
+    """Whether a row or column of this name is what a spreadsheet adds below or beside a table."""
+    return name.replace(" ", "").rstrip(":").lower() in _SUMMARIES
+
+
+def trailing_labels(
+    header: list[str], sample: list[list[str]], is_call: Callable[[str], bool]
+) -> int:
+    """How many of the last columns hold names, remarks or totals, and no calls."""
+    for count in range(min(MOST_LABELS, len(header) - 2)):
+        cells = [row[-1 - count] for row in sample if not looks_missing(row[-1 - count])]
+        heading = header[-1 - count]
+        # One cell cannot tell a column of text from a stray code.
+        is_text = len(cells) > 1 and not any(map(is_call, cells))
+        is_map = marker_fact(heading) in ("chromosome", "position")
+        if not (is_text or is_map or is_summary(heading) or word(heading) in _NAME_WORDS):
+            return count
+    return 0
 
 
 @dataclass(frozen=True)
@@ -58,15 +79,15 @@ def find_labels(
         heading = word(header[column])
         if heading in ("ref", "alt"):
             return "chromosome" in facts or {"ref", "alt"} <= set(map(word, header[:MOST_LABELS]))
-        return is_label(header[column]) or heading in _LINE_FACTS
+        return is_label(header[column]) or heading in _LINE_FACTS or is_summary(header[column])
 
     facts: dict[str, int] = {}
     count = 0
     while count < min(len(header), MOST_LABELS):
-        # One row cannot tell a column of text from a stray code.
-        if count and not is_named_label(count) and not (is_text(count) and len(sample) > 1):
-            if count > 1 or word(header[0]) not in ("", "unnamed0") or not is_text(count):
-                break
+        # One row cannot tell a column of text from a stray code, unless row numbers precede it.
+        telling = len(sample) > 1 or (count == 1 and word(header[0]) in ("", "unnamed0"))
+        if count and not is_named_label(count) and not (telling and is_text(count)):
+            break
         if fact := marker_fact(header[count]):
             facts.setdefault(fact, count)
         count += 1

@@ -20,7 +20,8 @@ class LetterCalls:
         if "B" in self._alleles and self._alleles != ["B"] and self._alleles != ["A", "B"]:
             raise InputError(
                 f"{table} mixes calls of A, B or H with other letters "
-                f"({', '.join(self._alleles)}). If one stands for missing, import it with --missing."
+                f"({', '.join(self._alleles)}). If one stands for a missing call, import it "
+                "with --missing."
             )
         self._copies = np.zeros((256, len(self._alleles)), np.uint8)
         self._copies[: len(calls)] = [[call.count(a) for a in self._alleles] for call in calls]

@@ -38,7 +38,7 @@ def _marker_likeness(names: Sequence[str]) -> float:
     return sum(votes) / max(len(votes), 1)
 
 
-def by_known_names(
+def _by_known_names(
     rows: Sequence[str], columns: Sequence[str], options: ReadOptions
 ) -> bool | None:
     """True if names from the phenotypes or the model put the markers in rows; None if unclear."""
@@ -60,7 +60,7 @@ def markers_in_rows(
     """By the strongest evidence there is. `hint` is what the header's first cells suggest."""
     if options.markers_in is not None:
         return options.markers_in == "rows"
-    if (known := by_known_names(rows, columns, options)) is not None:
+    if (known := _by_known_names(rows, columns, options)) is not None:
         return known
     likeness = _marker_likeness(rows) - _marker_likeness(columns)
     looks = likeness > 0 if abs(likeness) > 0.5 else None
@@ -79,6 +79,23 @@ def markers_in_rows(
         f"wrong, import it with --markers-in {'columns' if in_rows else 'rows'}."
     )
     return in_rows
+
+
+def frame_orientation(
+    rows: Sequence[str], columns: Sequence[str], hint: bool, options: ReadOptions, notes: Notes
+) -> bool:
+    """As `markers_in_rows`, for a DataFrame: lines x markers unless something says otherwise."""
+    if options.markers_in is not None:
+        return options.markers_in == "rows"
+    if (known := _by_known_names(rows, columns, options)) is not None:
+        return known
+    if hint or _marker_likeness(rows) - _marker_likeness(columns) <= 0.5:
+        return hint
+    notes.warn(
+        "The DataFrame is read with markers in rows, by the look of the names. If that is wrong, "
+        "open it with markers_in='columns'."
+    )
+    return True
 
 
 def _last_resort(
