@@ -14,6 +14,11 @@ def has_replicates(design: Design) -> bool:
     return _count_cells(design)[1] > 0
 
 
+def replicated_columns(design: Design) -> np.ndarray:
+    """The same for each column."""
+    return np.add.reduceat(_repeats(design), design.starts[:-1]) > 0
+
+
 def well_replicated(design: Design) -> bool:
     """Whether enough line x column cells are replicated to fit a line effect by default."""
     cells, replicated = _count_cells(design)
@@ -29,6 +34,11 @@ def has_multi_trait_records(design: Design) -> bool:
 
 def _count_cells(design: Design) -> tuple[int, int]:
     """The line x column cells with a record, and those with several."""
+    repeats = _repeats(design)
+    return int((~repeats).sum()), int((repeats[1:] & ~repeats[:-1]).sum())
+
+
+def _repeats(design: Design) -> np.ndarray:
     repeats = np.concatenate([[False], design.line[1:] == design.line[:-1]])
     repeats[design.starts[:-1]] = False
-    return int((~repeats).sum()), int((repeats[1:] & ~repeats[:-1]).sum())
+    return repeats

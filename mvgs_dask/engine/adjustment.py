@@ -47,8 +47,11 @@ class Adjustment:
         """z'W z - z'W M z for each column and marker, from X'W Z."""
         products = products.astype(np.float64)
         if self.intercepts_only:
-            return products**2 / self.total_weights[:, None]
+            return self.explained_by_means(products)
         return np.add.reduceat(products * self._factor.solve(products), self.starts[:-1])
+
+    def explained_by_means(self, products: np.ndarray) -> np.ndarray:
+        return products[self.starts[:-1]].astype(np.float64) ** 2 / self.total_weights[:, None]
 
     def incidence_traces(self, codes: np.ndarray) -> np.ndarray:
         """tr(Z'W M Z) for each column, where Z is the incidence of the codes."""

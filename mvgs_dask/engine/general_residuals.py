@@ -72,7 +72,7 @@ class GeneralResiduals:
     def moments(self) -> tuple[np.ndarray | float, ...]:
         vectors = self._observations.value * self._observations.weight, self.residuals
         of_lines = self._precision.line_moments(*vectors) if self._observations.line_rank else []
-        return self._precision.residual_moments(*vectors), *(of_lines or (0.0, 0.0))
+        return self._precision.residual_moments(*vectors), *(of_lines or (0.0, 0.0, 0.0))
 
     def line_information(self, directions: np.ndarray) -> np.ndarray:
         column, size = self._observations.column, self.cells.n_lines

@@ -148,6 +148,12 @@ def least_bytes(work: Workload, sources: tuple[Source, ...], plan: Plan, threads
     return work.resident_bytes(threads) + sum(chunks)
 
 
+def resident_marker_bytes(work: Workload, sources: tuple[Source, ...], plan: Plan) -> float:
+    """What the driver of a cluster holds for polishing."""
+    pairs = zip(sources, plan.resident, strict=True)
+    return sum(_all_bytes(source, len(work.lines)) for source, held in pairs if held)
+
+
 def feed_capacities(
     work: Workload, sources: tuple[Source, ...], plan: Plan, threads: int, reserved: float
 ) -> list[int]:

@@ -92,11 +92,12 @@ class Precision:
         return moments[:size, :size]
 
     def line_moments(self, adjusted: np.ndarray, weighted: np.ndarray) -> list[np.ndarray]:
-        """Products between traits of the two vectors' sums by line, and by line in environment."""
-        return [
-            self._by_group(groups, adjusted).T @ self._by_group(groups, weighted)
-            for groups in (self._line, self._line_in_env)
-        ]
+        """Products of the two vectors' sums: by line and by line in environment, between
+        traits, and the latter within each column."""
+        by_line = self._by_group(self._line, adjusted).T @ self._by_group(self._line, weighted)
+        left, right = (self._by_group(self._line_in_env, v) for v in (adjusted, weighted))
+        within = adjusted * right[self._line_in_env, self._trait]
+        return [by_line, left.T @ right, np.bincount(self._column, within, self._n_columns)]
 
     def _by_group(self, groups: np.ndarray, values: np.ndarray) -> np.ndarray:
         size = (int(groups.max()) + 1) * self._n_traits

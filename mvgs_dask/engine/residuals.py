@@ -79,10 +79,10 @@ class PlainResiduals(CellResiduals):
         arrays = self.weighted, self._means, self.genetic, self.weights, self.cells.starts
         return reset_residuals(*arrays, np.array(nuisance), self.precisions)
 
-    def moments(self) -> tuple[np.ndarray, float, float]:
+    def moments(self) -> tuple[np.ndarray, float, float, float]:
         """(W M y)'e between columns; there is no line effect."""
         products = weighted_sums(self.weighted, self._means, self.cells.starts)[0]
-        return np.diag(products / self.precisions + self._within), 0.0, 0.0
+        return np.diag(products / self.precisions + self._within), 0.0, 0.0, 0.0
 
     def line_information(self, directions: np.ndarray) -> np.ndarray:
         """t'B t within each line, for each direction t."""

@@ -8,6 +8,7 @@ from mvgs_dask.kernels.decode import decode_tile
 
 _MOST_FILES = 16  # per chunk, so that a sample of millions of lines is not a pass over them
 _PRODUCT_BLOCK = 256
+_SPREAD_BLOCKS = 32  # stored markers are shuffled, so these are a random sample
 
 
 class Sample:
@@ -39,6 +40,17 @@ class Sample:
             diagonal = gram.ravel()[:: len(markers) + 1]
             np.maximum(diagonal, self._source.variances[markers], out=diagonal, casting="same_kind")
         return gram
+
+    def effective_markers(self) -> float:
+        """Independent markers that would give the same spread of relationships."""
+        gram = np.zeros((self.n_lines, self.n_lines), np.float32)
+        for block in self._blocks()[:_SPREAD_BLOCKS]:
+            tile = np.empty((len(block.slots), padded(self.n_lines)), np.float32)
+            decode_tile(*block, tile)
+            gram += tile[:, : self.n_lines].T @ tile[:, : self.n_lines]
+        diagonal = gram.diagonal().astype(np.float64)
+        between = np.sum(np.square(gram), dtype=np.float64) - diagonal @ diagonal
+        return float(diagonal.sum() ** 2 / max(between, 1e-30))
 
     def values(self, effects: np.ndarray) -> np.ndarray:
         """(Z @ effects)', centred."""

@@ -1,5 +1,6 @@
 """The mixed model equations, solved sweep by sweep wherever the residuals live."""
 
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -29,6 +30,7 @@ class Measures(NamedTuple):
     adjusted: np.ndarray  # Z'W M y: markers x K
     traces: np.ndarray  # tr(Z'W M Z)
     diagonals: np.ndarray | None  # of Z'W M Z: markers x K
+    absorbed: np.ndarray  # share of the markers' variance that the fixed effects take
 
 
 def effects_dtype(n_columns: int) -> np.dtype:
@@ -72,6 +74,8 @@ class Solver:
             effects = np.zeros((source.n_markers, n_columns), effects_dtype(n_columns))
             self.terms.append(Term(index, source, schedule, sample, effects))
             self._probes.append(probe)
+        self.n_sampled = sum(probe.n_lines for probe in self._probes)
+        self.full_sweep_seconds: list[float] = []  # without polishing
         self.nuisance = Nuisance(observations.n_fixed, [owner for _, owner in adjustment.factors])
         self._team: Team | None = None
         self._genetic = observations.genetic
@@ -88,7 +92,7 @@ class Solver:
         """One pass over the markers."""
         adjusted = np.empty_like(term.effects)
         diagonals = np.empty_like(term.effects) if by_marker else None
-        traces = np.zeros(adjusted.shape[1])
+        traces, absorbed = np.zeros((2, adjusted.shape[1]))
         self.team.total("begin_measuring")
         self.team.begin(term.index, None)
         for markers in term.schedule.blocks(None):
@@ -96,11 +100,13 @@ class Solver:
             adjusted[markers] = products.T
             explained = self._adjustment.explained(fixed)
             traces += squares.sum(axis=1, dtype=np.float64) - explained.sum(axis=1)
+            absorbed += (explained - self._adjustment.explained_by_means(fixed)).sum(axis=1)
             if diagonals is not None:
                 diagonals[markers] = np.maximum(squares - explained, 0).T
         if not by_marker:
             traces += self.team.total("weighted_norms")
-        return Measures(adjusted, np.maximum(traces, 0), diagonals)
+        traces = np.maximum(traces, 0)
+        return Measures(adjusted, traces, diagonals, absorbed / np.maximum(traces + absorbed, 1e-30))
 
     def start_from(self, term: Term, effects: np.ndarray, noise: Noise) -> None:
         """Add these effects to a term's."""
@@ -125,7 +131,9 @@ class Solver:
             resident = self._n_genotyped if self._plan.resident[term.index] else None
             for repeat in range(term.source.repeats):
                 seed = self._seed, number, term.index, repeat
+                started = time.perf_counter()
                 sweep(team, term, basis, nuisance, (*seed, 1), helper)
+                self.full_sweep_seconds.append(time.perf_counter() - started)
                 if len(passes):
                     polish(team, term, basis, nuisance, passes, (*seed, 2), resident, helper)
 

@@ -73,8 +73,8 @@ class StoredMarkers:
         return tables
 
     def portable(self, lines: np.ndarray) -> "StoredMarkers":
-        """What another process needs to read these lines."""
-        return replace(self, store=self.store.publish())
+        """What another process needs to read these lines: a store travels as its address."""
+        return self
 
     def read(self, chunk: int, lines: np.ndarray, out: np.ndarray) -> None:
         """A chunk's calls for ascending lines. Only the files that hold them are read."""

@@ -9,6 +9,7 @@ import xarray as xr
 from mvgs_dask.design.design import Design
 from mvgs_dask.engine.checkpoints import Checkpoints
 from mvgs_dask.engine.relationships.base import Relationship
+from mvgs_dask.engine.solver import effects_dtype
 from mvgs_dask.engine.variances import Variances
 from mvgs_dask.options import ModelOptions, RunOptions
 from mvgs_storage.errors import Notes
@@ -35,6 +36,21 @@ class GeneticEffects:
 
     marker_effects: np.ndarray | None = None  # g = Z @ marker_effects, in stored order
     coefficients: np.ndarray | None = None  # g = G @ coefficients, all genotyped lines x K
+
+    @classmethod
+    def of(cls, relationship: Relationship, coefficients: np.ndarray) -> "GeneticEffects":
+        """As marker effects wherever there are markers."""
+        if markers := relationship.markers:
+            dtype = effects_dtype(coefficients.shape[1]).type
+            return cls(markers.transpose_multiply(coefficients / markers.total_variance, dtype))
+        return cls(coefficients=coefficients)
+
+    def values(self, relationship: Relationship) -> np.ndarray:
+        """g for all genotyped lines."""
+        if self.coefficients is not None:
+            return relationship.product(self.coefficients)
+        assert relationship.markers and self.marker_effects is not None
+        return relationship.markers.multiply(self.marker_effects)
 
 
 @dataclass(frozen=True)

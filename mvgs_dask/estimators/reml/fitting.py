@@ -9,7 +9,6 @@ from threadpoolctl import threadpool_limits
 
 from mvgs_dask.covariance.factor import FactorAnalytic
 from mvgs_dask.covariance.separable import SeparableFactorAnalytic
-from mvgs_dask.engine.relationships.base import Relationship
 from mvgs_dask.estimators.problem import GeneticEffects, Problem, Solution
 from mvgs_dask.estimators.reml import boundaries, optimiser, planner, uncertainty
 from mvgs_dask.estimators.reml.factors import factor_results
@@ -111,7 +110,7 @@ def _solution(
     pairs = zip(problem.relationships, variances.genetic, strict=True)
     return Solution(
         variances=variances,
-        effects=tuple(_effects(relationship, sums @ matrix) for relationship, matrix in pairs),
+        effects=tuple(GeneticEffects.of(term, sums @ matrix) for term, matrix in pairs),
         fixed=model.fixed_by_column(fixed),
         converged=state.converged,
         errors=state.errors,
@@ -160,9 +159,3 @@ def _standard_errors(
     for variable in errors.values():
         variable.attrs["method"] = f"{kind} information"
     return errors
-
-
-def _effects(relationship: Relationship, coefficients: np.ndarray) -> GeneticEffects:
-    if markers := relationship.markers:
-        return GeneticEffects(markers.transpose_multiply(coefficients / markers.total_variance))
-    return GeneticEffects(coefficients=coefficients)

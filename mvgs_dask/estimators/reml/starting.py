@@ -41,8 +41,10 @@ def _pegs_variances(problem: Problem, covariance: str) -> Variances | None:
         checkpoints=None,
     )
     try:
-        return pegs.solve(quick).variances
+        solution = pegs.solve(quick)
     except InputError as error:
         if not problem.notes.silent:
             logger.info("REML starts from equal variances, as PEGS cannot run: %s", error)
         return None
+    pegs.warn_of_absorption(problem, solution.details)
+    return solution.variances

@@ -1,0 +1,222 @@
+"""The engine's team on Dask: one actor on each worker holds the residuals of its observations."""
+
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from threadpoolctl import threadpool_limits
+
+from mvgs_dask.cluster.partition import owners
+from mvgs_dask.engine.node import Node, add_up
+from mvgs_dask.engine.observations import Observations
+from mvgs_dask.engine.plan import Plan, Workload
+from mvgs_dask.engine.residuals import Step
+from mvgs_dask.engine.schedule import Seed
+from mvgs_dask.engine.sources import Source, read_all
+from mvgs_dask.kernels.jit import loading_bytes
+from mvgs_storage.errors import InputError
+
+_POLL_SECONDS = 1.0
+_WORKER_SECONDS = 600  # to wait for a first worker
+_RESTART_SECONDS = 15  # to wait for a lost one to be started again
+
+
+class WorkerLost(Exception):
+    """An actor and its residuals are gone."""
+
+
+@dataclass
+class Traffic:
+    """Between the driver and all workers, without the observations that they start from."""
+
+    workers: int = 0
+    round_trips: int = 0
+    n_bytes: int = 0
+
+    def per_sweep(self, sweeps: int) -> dict[str, float]:
+        return {
+            "workers": self.workers,
+            "round_trips_per_sweep": self.round_trips / max(sweeps, 1),
+            "bytes_per_sweep": self.n_bytes / max(sweeps, 1),
+        }
+
+
+class NodeActor:
+    """Starts empty. Dask may build a lost actor again, and that one must not pass for ours."""
+
+    def __init__(self) -> None:
+        self._node: Node | None = None
+
+    def load(self, *arguments: Any) -> np.ndarray:
+        self._limit = threadpool_limits(1, "blas")
+        sources, observations, plan, threads = arguments
+        self._node = Node(sources, observations, plan, threads, loading_bytes())
+        return self._node.columns
+
+    def call(self, begin: tuple | None, method: str, *arguments: Any) -> Any:
+        if self._node is None:
+            raise WorkerLost("its worker was restarted")
+        if begin is not None:
+            self._node.begin(*begin)
+        return getattr(self._node, method)(*arguments)
+
+    def close(self) -> None:
+        if self._node is not None:
+            self._node.close()
+            self._limit.restore_original_limits()
+        self._node = None
+
+
+class ClusterTeam:
+    """A `Team` on the workers that the client has now. `lines` are those of all observations."""
+
+    def __init__(
+        self,
+        client: Any,
+        sources: tuple[Source, ...],
+        observations: Observations,
+        lines: np.ndarray,
+        plan: Plan,
+        traffic: Traffic,
+    ) -> None:
+        self._client, self._sources, self._lines, self._traffic = client, sources, lines, traffic
+        self._n_columns = observations.n_columns
+        self._begin: tuple | None = None
+        self._rows: dict[int, np.ndarray] = {}
+        threads = _workers(client, traffic.workers)
+        traffic.workers = len(threads)
+        owner = owners(observations, len(threads))
+        self._addresses = [sorted(threads)[index] for index in np.unique(owner)]
+        self._tasks = [
+            client.submit(NodeActor, actor=True, workers=[address], pure=False)
+            for address in self._addresses
+        ]
+        self._actors: list[Any] = []
+        self._columns = []
+        try:
+            self._actors = self._wait(self._tasks)
+            for index, actor, address in zip(
+                np.unique(owner), self._actors, self._addresses, strict=True
+            ):
+                part = observations.take(owner == index)
+                needed = Workload.of(part, sources).lines
+                portable = tuple(source.portable(needed) for source in sources)
+                call = self._send(actor, "load", portable, part, plan, threads[address])
+                self._columns += self._wait([call])
+        except BaseException:
+            self.close()
+            raise
+
+    def begin(self, term: int, seed: Seed) -> None:
+        self._begin = term, seed  # rides with the next call
+
+    def measure(self, by_marker: bool) -> tuple[np.ndarray, ...]:
+        products, squares, fixed = zip(*self._all("measure", by_marker), strict=True)
+        return self._by_column(products), self._by_column(squares), add_up(fixed)
+
+    def gradient(self, step: Step | None) -> np.ndarray:
+        parts = self._all("gradient", step)
+        return self._by_column(parts) if self._by_columns else add_up(parts)
+
+    def trial(self, effects: np.ndarray) -> tuple:
+        shares = [(effects[c] if self._by_columns else effects,) for c in self._columns]
+        return add_up(self._each("trial", shares))
+
+    def total(self, method: str, *arguments: Any) -> Any:
+        if method in ("project", "unproject"):
+            self._by_columns = method == "unproject"
+        return add_up(self._all("total", method, *arguments))
+
+    def resident(self, term: int) -> tuple[np.ndarray, np.ndarray]:
+        if term not in self._rows:
+            self._rows[term] = read_all(self._sources[term], self._lines)
+        return self._rows[term], self._lines
+
+    def close(self) -> None:
+        with suppress(Exception):  # whatever is lost needs no closing
+            alive = self._client.nthreads()
+            pairs = zip(self._actors, self._addresses, strict=False)
+            for call in [actor.close() for actor, address in pairs if address in alive]:
+                call.result(timeout=_POLL_SECONDS)
+        with suppress(Exception):
+            self._client.cancel(self._tasks)
+        self._actors, self._tasks = [], []
+
+    # While polishing, every worker has a part in every direction.
+    _by_columns = True
+
+    def _by_column(self, parts: Any) -> np.ndarray:
+        total = np.zeros((self._n_columns, parts[0].shape[1]), np.float32)
+        for columns, part in zip(self._columns, parts, strict=True):
+            total[columns] += part
+        return total
+
+    def _all(self, method: str, *arguments: Any) -> list[Any]:
+        return self._each(method, [arguments] * len(self._actors))
+
+    def _each(self, method: str, arguments: list[tuple]) -> list[Any]:
+        begin, self._begin = self._begin, None
+        pairs = zip(self._actors, arguments, strict=True)
+        results = self._wait([self._send(a, "call", begin, method, *own) for a, own in pairs])
+        self._traffic.round_trips += 1
+        self._traffic.n_bytes += _size(arguments) + _size(results)
+        return results
+
+    def _send(self, actor: Any, method: str, *arguments: Any) -> Any:
+        try:
+            return getattr(actor, method)(*arguments)
+        except (RuntimeError, ValueError, OSError) as error:
+            raise WorkerLost(str(error)) from None
+
+    def _wait(self, calls: list[Any]) -> list[Any]:
+        from concurrent.futures import CancelledError
+
+        from distributed import KilledWorker
+
+        results = []
+        while len(results) < len(calls):
+            try:
+                results.append(calls[len(results)].result(timeout=_POLL_SECONDS))
+            except TimeoutError:
+                self._check_workers()
+            except (OSError, CancelledError, KilledWorker) as error:
+                raise WorkerLost(str(error)) from None
+            except InputError:
+                raise
+            except Exception:
+                self._check_workers()
+                raise
+        return results
+
+    def _check_workers(self) -> None:
+        for address in set(self._addresses) - set(self._client.nthreads()):
+            raise WorkerLost(f"{address} has left the cluster")
+
+
+def _workers(client: Any, earlier: int) -> dict[str, int]:
+    """Each worker's threads. After a loss, the lost worker gets some time to come back."""
+    if client.status != "running":
+        raise InputError("The connection to the Dask scheduler is closed.")
+    started = time.monotonic()
+    while True:
+        if earlier:
+            time.sleep(0.5)  # the scheduler may still list the dead one
+        threads, waited = dict(client.nthreads()), time.monotonic() - started
+        if threads and (len(threads) >= earlier or waited > _RESTART_SECONDS):
+            return threads
+        if waited > _WORKER_SECONDS:
+            raise InputError(f"The cluster has had no worker for {_WORKER_SECONDS} seconds.")
+        time.sleep(0.1)
+
+
+def _size(value: Any) -> int:
+    if isinstance(value, tuple | list):
+        return sum(map(_size, value))
+    if sparse.issparse(value):
+        return 12 * int(value.nnz)
+    if hasattr(value, "__dict__"):
+        return _size(list(vars(value).values()))
+    return int(getattr(value, "nbytes", 8))

@@ -1,0 +1,31 @@
+"""Which worker owns which observations."""
+
+import numpy as np
+
+from mvgs_dask.engine.observations import Observations
+
+_IMBALANCE = 0.05  # of a worker's share; beyond it an environment is split by lines
+
+
+def owners(observations: Observations, n_workers: int) -> np.ndarray:
+    """A worker for each observation: runs of whole environments, of about equal size.
+
+    The records of one line in one environment stay together. A line effect links a line's
+    environments, so with one the workers own ranges of lines.
+    """
+    n_lines = int(observations.line.max()) + 1
+    key = observations.line.astype(np.int64)
+    if not observations.line_rank:
+        # In the order of the columns, where neighbours tend to share their lines.
+        first = np.unique(observations.env, return_index=True)[1]
+        key += np.repeat(first[observations.env] * n_lines, np.diff(observations.starts))
+    ordered = np.sort(key)
+    share = len(key) / n_workers
+    cuts = []
+    for target in (share * np.arange(1, n_workers)).astype(int):
+        cut = ordered[target]
+        for edge in (cut // n_lines * n_lines, (cut // n_lines + 1) * n_lines):
+            if abs(np.searchsorted(ordered, edge) - target) <= _IMBALANCE * share:
+                cut = edge
+        cuts.append(cut)
+    return np.searchsorted(np.sort(cuts), key, side="right").astype(np.int32)
