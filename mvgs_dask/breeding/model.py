@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mvgs_dask.breeding.schema import check_dataset
+from mvgs_dask.breeding.schema import VARIABLES, check_dataset
 from mvgs_storage.errors import InputError
 
 MODEL_NAME = "model.zarr"
+_READ_WHEN_NEEDED = 20e6  # bytes of a variable that only the prediction of new lines uses
 
 
 class Fit:
@@ -67,6 +68,23 @@ class Fit:
     def converged(self) -> bool:
         return bool(self.summary["converged"])
 
+    def predict(self, candidates: Any, **options: Any) -> xr.DataArray:
+        """Breeding values of new lines (line x column), centred on the training means.
+
+        `candidates` is a store, a file or a DataFrame; markers are matched by name and allele.
+        The options are memory, threads, min_overlap and those of `open_genotypes`.
+        """
+        from mvgs_dask.breeding.candidates import predict
+
+        values = predict(self, candidates, False, **options)
+        return values["gebv"].assign_attrs(values.attrs)
+
+    def predict_with_reliability(self, candidates: Any, **options: Any) -> xr.Dataset:
+        """As `predict`, with `reliability` beside `gebv` if the fit has reliabilities."""
+        from mvgs_dask.breeding.candidates import predict
+
+        return predict(self, candidates, True, **options)
+
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write the model as a Zarr store, which appears only when it is complete."""
         from mvgs_storage.datasets import save_dataset
@@ -97,6 +115,9 @@ def load_fit(path: str | PathLike[str]) -> Fit:
             f"{location} holds no model; give the folder that `mvgs fit` wrote, "
             f"or the {MODEL_NAME} in it."
         )
-    dataset = open_dataset(location, kind="model")
+    dataset = open_dataset(location, kind="model", lazy=True)
     check_dataset(dataset, location)
+    for name, variable in dataset.variables.items():
+        if name in VARIABLES or variable.nbytes <= _READ_WHEN_NEEDED:
+            variable.load()
     return Fit(dataset)

@@ -1,6 +1,7 @@
 """What a model keeps, beside its marker effects, so that it alone predicts new lines."""
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from mvgs_dask.breeding.prediction_spill import Spill
@@ -8,8 +9,19 @@ from mvgs_dask.engine.relationships.base import Relationship
 from mvgs_dask.engine.relationships.kinship import Kinship
 from mvgs_dask.engine.relationships.nonadditive import NonAdditive
 from mvgs_dask.estimators.problem import Problem, Solution
+from mvgs_storage.coding import Coding
 from mvgs_storage.encoding import dtype_of, pack, width_of
 from mvgs_storage.genotypes import GenotypeStore
+
+# A model's variables, and the columns of a store's `markers` that they come from.
+MARKER_FIELDS = {
+    "marker": "id",
+    "chromosome": "chromosome",
+    "position": "position",
+    "counted_allele": "counted_allele",
+    "other_allele": "other_allele",
+    "marker_mean": "mean",
+}
 
 
 def prediction_variables(problem: Problem, solution: Solution) -> xr.Dataset:
@@ -89,3 +101,10 @@ def _chunk_of_lines(store: GenotypeStore, chunk: int, rows: np.ndarray) -> np.nd
             parts.append(encoded[:, wanted])
     joined = np.concatenate(parts, axis=1)
     return pack(joined) if store.encoding == "packed" else joined
+
+
+def marker_panel(dataset: xr.Dataset) -> tuple[pd.DataFrame, Coding]:
+    """A model's markers, as `align_markers` takes them."""
+    panel = pd.DataFrame({field: dataset[name].to_numpy() for name, field in MARKER_FIELDS.items()})
+    attributes = dataset["marker_variance"].attrs
+    return panel, Coding(attributes["coding"], attributes["ploidy"])

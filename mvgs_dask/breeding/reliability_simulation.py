@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from mvgs_dask.breeding.reliability_cells import block_power, residual_matrix
-from mvgs_dask.cluster.tasks import task_seed
+from mvgs_dask.cluster.tasks import share_and_run, task_seed
 from mvgs_dask.engine.relationships.base import Relationship
 from mvgs_dask.engine.relationships.explicit import Explicit
 from mvgs_dask.engine.variances import Variances
@@ -43,9 +43,10 @@ class Simulator:
     """Trial `index` depends on the fit's seed and that index alone."""
 
     def __init__(self, problem: Problem, variances: Variances) -> None:
+        on_cluster = problem.run.client is not None
         self.problem = replace(
             problem,
-            run=replace(problem.run, client=None),
+            run=replace(problem.run, client=None, threads=1 if on_cluster else problem.run.threads),
             notes=Notes(silent=True),
             start=None,
             start_effects=None,
@@ -109,32 +110,9 @@ def _root_of(relationship: Relationship) -> tuple[np.ndarray, np.ndarray] | None
 def run_trials(
     work: Callable[[Simulator, int], Any], simulator: Simulator, count: int, client: Any, what: str
 ) -> Iterator[Any]:
-    """`work` for each trial, in order. On a cluster only a few results wait at any time."""
-    results = (
-        (work(simulator, index) for index in range(count))
-        if client is None
-        else _on_cluster(work, simulator, count, client)
-    )
+    """`work` for each trial, in order."""
+    results = share_and_run(work, simulator, range(count), client)
     for done, result in enumerate(results, 1):
         if done % max(count // 5, 1) == 0 and what:
             logger.info(f"{what}: {done} of {count} simulated trials")
         yield result
-
-
-def _on_cluster(
-    work: Callable[[Simulator, int], Any], simulator: Simulator, count: int, client: Any
-) -> Iterator[Any]:
-    from collections import deque
-
-    import dask
-
-    # As a task of its own the simulator travels once, and comes back if its worker dies.
-    shared = client.compute(dask.delayed(simulator, traverse=False))
-    ahead = 2 * max(sum(client.nthreads().values()), 1)
-    waiting: deque[Any] = deque()
-    for index in range(count):
-        waiting.append(client.submit(work, shared, index, pure=False))
-        if len(waiting) >= ahead:
-            yield waiting.popleft().result()
-    while waiting:
-        yield waiting.popleft().result()

@@ -6,28 +6,6 @@ import click
 
 from mvgs_dask.cli import options
 
-_READING = (
-    options.missing,
-    click.option(
-        "--markers-in", type=click.Choice(["rows", "columns"]), help="Of a table, if in doubt."
-    ),
-    click.option("--coding", metavar="0/1/2|-1/0/1|0/1|0-4", help="Of a table, if in doubt."),
-    click.option("--ploidy", type=int, metavar="N", help="If the file leaves it open."),
-    click.option(
-        "--field",
-        type=click.Choice(["GT", "DS"], case_sensitive=False),
-        help="Of a VCF. Default: DS where it is filled, otherwise GT.",
-    ),
-    click.option("--sheet", metavar="NAME", help="Sheet of a workbook."),
-)
-
-
-def reading(command: Any) -> Any:
-    """The options that settle what a genotype file leaves open."""
-    for option in reversed(_READING):
-        command = option(command)
-    return command
-
 
 @click.command("import")
 @click.argument("sources", metavar="GENOTYPES...", nargs=-1, required=True)
@@ -47,7 +25,7 @@ def reading(command: Any) -> Any:
     metavar="X",
     help="Leave out markers with a larger share of missing calls.",
 )
-@reading
+@options.reading
 @click.option("--phenotypes", is_flag=True, help="The file is a table of trial records.")
 @click.option("--scratch", metavar="DIR", help="For temporary files. Default: beside the store.")
 @options.threads
@@ -67,8 +45,7 @@ def command(
 
     Several files hold different markers of the same lines, such as one per chromosome.
     """
-    from contextlib import ExitStack
-
+    from mvgs_dask.cluster.tasks import connect
     from mvgs_storage.describing import looks_like_records
     from mvgs_storage.errors import InputError, logger
     from mvgs_storage.importing import import_genotypes
@@ -78,14 +55,9 @@ def command(
     if phenotypes:
         _import_phenotypes(sources, out, memory, keywords)
         return
-    with ExitStack() as stack:
-        if workers is not None or scheduler is not None:
-            from mvgs_dask.cluster.tasks import connect
-
-            cluster = connect(workers, scheduler, keywords["threads"], memory)
-            keywords["client"] = stack.enter_context(cluster)
+    with connect(workers, scheduler, keywords["threads"]) as client:
         try:
-            store = import_genotypes(sources, out, **keywords)
+            store = import_genotypes(sources, out, client=client, **keywords)
         except InputError as error:
             if sources[0] in str(error) and looks_like_records(sources[0], keywords["sheet"]):
                 raise InputError(f"{error} If it holds trial records, give --phenotypes.") from None

@@ -35,10 +35,25 @@ seed = click.option("--seed", type=int, default=0, metavar="N", help="Default: 0
 missing = click.option(
     "--missing", multiple=True, metavar="CODE", help="A further code for missing. Repeatable."
 )
+sheet = click.option("--sheet", metavar="NAME", help="Sheet of a workbook.")
 table = _together(
     click.option("--decimal", type=click.Choice([".", ","]), help="Decimal mark, if in doubt."),
-    click.option("--sheet", metavar="NAME", help="Sheet of a workbook."),
+    sheet,
 )
+# What a genotype file may leave open.
+genotype_file = _together(
+    click.option(
+        "--markers-in", type=click.Choice(["rows", "columns"]), help="Of a dosage table, if in doubt."
+    ),
+    click.option("--coding", metavar="0/1/2|-1/0/1|0/1|0-4", help="Of a dosage table, if in doubt."),
+    click.option("--ploidy", type=int, metavar="N", help="If the genotype file leaves it open."),
+    click.option(
+        "--field",
+        type=click.Choice(["GT", "DS"], case_sensitive=False),
+        help="Of a VCF. Default: DS where it is filled, otherwise GT.",
+    ),
+)
+reading = _together(missing, genotype_file, sheet)
 cluster = _together(
     click.option("--workers", type=int, metavar="N", help="Run on N local Dask workers."),
     click.option("--scheduler", metavar="ADDRESS|FILE", help="Run on this Dask cluster."),

@@ -1,6 +1,9 @@
 """Connecting to a cluster, and independent tasks on it: folds, replicates and traits."""
 
 import logging
+import pickle
+import warnings
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,6 +15,7 @@ import numpy as np
 from mvgs_storage.errors import InputError
 from mvgs_storage.resources import machine_cores
 
+Shared = TypeVar("Shared")
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 _CONNECT_SECONDS = 30
@@ -23,34 +27,40 @@ def task_seed(seed: int, index: int) -> int:
     return int(np.random.SeedSequence([seed, index]).generate_state(1)[0])
 
 
-def run_tasks(
-    function: Callable[[Item], Result], items: Iterable[Item], client: Any = None
-) -> list[Result]:
-    """function(item) for each item, in order: on the cluster, or here without a client."""
+def share_and_run(
+    work: Callable[[Shared, Item], Result], shared: Shared, items: Iterable[Item], client: Any
+) -> Iterator[Result]:
+    """work(shared, item) in order: on the cluster, or here without a client.
+
+    Only a few results wait at any time.
+    """
     if client is None:
-        return [function(item) for item in items]
+        yield from (work(shared, item) for item in items)
+        return
     from distributed import KilledWorker
 
-    futures = client.map(function, list(items), pure=False)
+    # As a task of its own it travels once, and comes back if its worker dies.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        held = client.submit(pickle.loads, pickle.dumps(shared), pure=False)
+    ahead = 2 * max(sum(client.nthreads().values()), 1)
+    waiting: deque[Any] = deque()
     try:
-        return list(client.gather(futures))
+        for item in items:
+            waiting.append(client.submit(work, held, item, pure=False))
+            if len(waiting) >= ahead:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
     except KilledWorker:
         raise InputError("A task killed several workers; give them more memory.") from None
-    finally:
-        client.cancel(futures)
 
 
 @contextmanager
-def connect(
-    workers: int | None,
-    scheduler: str | None,
-    threads: int | None = None,
-    memory: int | str | None = None,
-) -> Iterator[Any]:
+def connect(workers: int | None, scheduler: str | None, threads: int | None = None) -> Iterator[Any]:
     """A client of the given scheduler, of new local workers, or None if neither is asked for.
 
     With a scheduler, `workers` is how many to wait for. `threads` is per local worker.
-    `memory` needs no part here: each task and actor plans within it.
     """
     if workers is None and scheduler is None:
         yield None

@@ -26,8 +26,8 @@ class Checkpoints:
     Without a folder the last state is held in memory, which is enough to outlive a worker.
     """
 
-    def __init__(self, folder: Path | None, identity: dict[str, Any]) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path | None, identity: dict[str, Any], prefix: str = "") -> None:
+        self.folder, self._prefix = folder, prefix
         self._identity = json.loads(json.dumps(identity))
         self._held: dict[str, State] = {}
         self._saved_at = time.monotonic()
@@ -37,6 +37,10 @@ class Checkpoints:
         except ValueError:
             raise InputError(f"{INTERVAL_VARIABLE} must be a number, not {setting!r}.") from None
 
+    def part(self, prefix: str) -> "Checkpoints":
+        """For one of several tasks that have the same stages."""
+        return Checkpoints(self.folder, self._identity, prefix)
+
     def due(self) -> bool:
         return time.monotonic() - self._saved_at >= self._interval
 
@@ -45,13 +49,13 @@ class Checkpoints:
         if self.folder is None:
             self._held[stage] = {name: np.array(value) for name, value in state.items()}
         else:
-            self._write(self.folder / f"{stage}.npz", state)
+            self._write(self.folder / f"{self._prefix}{stage}.npz", state)
         self._saved_at = time.monotonic()
 
     def load(self, stage: str) -> State | None:
         if self.folder is None:
             return {name: value.copy() for name, value in self._held.get(stage, {}).items()} or None
-        path = self.folder / f"{stage}.npz"
+        path = self.folder / f"{self._prefix}{stage}.npz"
         return self._read(path, everything=True) if path.exists() else None
 
     def verify(self) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -27,9 +28,12 @@ _THREADED_FROM = 2e7  # genotypes x columns
 class MarkerMatrix:
     """Z: genotyped lines x markers in stored order, centred, with missing calls at zero."""
 
-    def __init__(self, store: GenotypeStore, memory: int | None, threads: int | None) -> None:
+    def __init__(self, store: GenotypeStore, memory: int | None, threads: int | None, means: np.ndarray | None = None) -> None:
+        """`means` take the place of the store's own, as for candidates."""
         self.store, self.memory, self.threads = store, memory, threads
         self.source = StoredMarkers.of(store)
+        if means is not None:
+            self.source = replace(self.source, means=means)
         self.n_lines, self.n_markers = store.n_lines, store.n_markers
         self.total_variance = self.source.total_variance
 

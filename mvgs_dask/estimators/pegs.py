@@ -87,7 +87,7 @@ class _Iteration:
             self.errors.append(self._error())
             self._seconds.append(time.perf_counter() - started)
             self._show_progress()
-            if self._checkpoints and not self._converged and self._checkpoints.due():
+            if self._checkpoints and self._checkpoints.due():
                 self._checkpoints.save(STAGE, self._state())
         if self._problem.checkpoints and not self._converged:
             self._problem.checkpoints.save(STAGE, self._state())

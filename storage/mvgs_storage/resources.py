@@ -1,5 +1,6 @@
 """How much memory and how many cores this process may use."""
 
+import ctypes
 import math
 import os
 import re
@@ -74,6 +75,12 @@ def machine_cores() -> int:
 
 def resident_bytes() -> int:
     return int(psutil.Process().memory_info().rss)
+
+
+def release_memory() -> None:
+    """Give freed memory back to the system, which glibc otherwise keeps for itself."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def peak_bytes() -> int:

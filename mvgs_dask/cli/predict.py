@@ -1,0 +1,58 @@
+"""`mvgs predict`."""
+
+from typing import Any
+
+import click
+
+from mvgs_dask.cli import options
+
+
+@click.command("predict")
+@click.argument("folder", metavar="DIR")
+@click.argument("genotypes", nargs=-1, required=True)
+@click.option("--out", required=True, metavar="FILE.csv", help="The breeding values.")
+@click.option(
+    "--reliability/--no-reliability", default=True, help="Default: if the fit has reliabilities."
+)
+@click.option(
+    "--min-overlap",
+    type=click.FloatRange(0, 1),
+    metavar="X",
+    help="Least share of the model's markers to find. Default: 0.5.",
+)
+@options.reading
+@options.threads
+@options.memory
+@options.overwrite
+@options.quiet
+def command(
+    folder: str,
+    genotypes: tuple[str, ...],
+    out: str,
+    reliability: bool,
+    overwrite: bool,
+    **keywords: Any,
+) -> None:
+    """Predict new lines from their genotypes.
+
+    Markers are matched by name and allele. For a fit with --kinship, give a kinship that holds
+    the training lines and the new ones.
+    """
+    from mvgs_dask.breeding.model import load_fit
+    from mvgs_dask.breeding.outputs import line_rows
+    from mvgs_storage.atomic import staged_file
+    from mvgs_storage.csv_output import write_csv
+    from mvgs_storage.errors import logger
+
+    given = {name: value for name, value in keywords.items() if value not in (None, ())}
+    with staged_file(out, overwrite=overwrite) as path:
+        fit = load_fit(folder)
+        if not fit.converged:
+            logger.warning("The fit did not converge, so these predictions are provisional.")
+        source = genotypes[0] if len(genotypes) == 1 else list(genotypes)
+        if reliability:
+            values = fit.predict_with_reliability(source, **given)
+        else:
+            values = fit.predict(source, **given).to_dataset()
+        write_csv(path, line_rows(values))
+    logger.info(f"Wrote {out}: {values.sizes['line']:,} lines x {values.sizes['column']:,} columns.")

@@ -1,0 +1,62 @@
+"""Designs made from another's columns."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from mvgs_dask.design.design import Design, FixedEffects, RandomFactor
+
+
+def of_columns(design: Design, columns: np.ndarray) -> Design:
+    """The part in these ascending columns."""
+    rows = np.flatnonzero(np.isin(design.column, columns))
+    return replace(
+        _of_rows(design, rows),
+        traits=design.traits[columns],
+        envs=design.envs[columns],
+        starts=np.concatenate([[0], np.cumsum(design.counts[columns])]),
+        mean=design.mean[columns],
+        scale=design.scale[columns],
+        fixed=tuple(design.fixed[column] for column in columns) if design.fixed else (),
+    )
+
+
+def pooled(design: Design) -> Design:
+    """One column for each trait: a main effect, with each environment's other effects kept."""
+    traits = np.array(list(dict.fromkeys(design.traits)), object)
+    groups = [np.flatnonzero(design.traits == trait) for trait in traits]
+    rows, fixed = [], []
+    for columns in groups:
+        own = np.flatnonzero(np.isin(design.column, columns))
+        order = np.argsort(design.line[own], kind="stable")
+        blocks = sparse.csr_array(sparse.block_diag([design.fixed_matrix(c) for c in columns]))
+        names = [f"{design.envs[c]}:{name}" for c in columns for name in design.fixed_names(c)]
+        fixed.append(FixedEffects(tuple(names[1:]), blocks[order][:, 1:]))
+        rows.append(own[order])
+    within = tuple(
+        RandomFactor(factor.name, *_crossed(factor.codes, design.column)) for factor in design.random
+    )
+    return replace(
+        _of_rows(replace(design, random=within), np.concatenate(rows)),
+        traits=traits,
+        envs=np.full(len(traits), "", object),
+        starts=np.cumsum([0, *map(len, rows)]),
+        mean=np.zeros(len(traits)),
+        scale=np.array([design.scale[columns].mean() for columns in groups]),
+        fixed=tuple(fixed) if any(effects.names for effects in fixed) else (),
+    )
+
+
+def _of_rows(design: Design, rows: np.ndarray) -> Design:
+    return replace(
+        design,
+        random=tuple(replace(factor, codes=factor.codes[rows]) for factor in design.random),
+        **{name: getattr(design, name)[rows] for name in ("line", "record", "value", "weight")},
+    )
+
+
+def _crossed(codes: np.ndarray, column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    keys = column.astype(np.int64) * (codes.max() + 1) + codes
+    levels, crossed = np.unique(keys, return_inverse=True)
+    return levels, crossed.astype(np.int32)
