@@ -122,7 +122,7 @@ class Moments:
         counts = self._problem.design.counts
         products, by_line, by_env, by_column = self._solver.team.total("moments")
         residual = _quotient(products + products.T, self._freedom)
-        residual = _bounded(residual, LEAST_RESIDUAL * self._mean_weight)
+        residual = bounded(residual, LEAST_RESIDUAL * self._mean_weight)
         new = replace(
             current,
             genetic=np.array([self._genetic(term, current) for term in self._solver.terms]),
@@ -175,7 +175,7 @@ class Moments:
         seen = measures.traces > _ABSORBED * total * spread * self._adjustment.total_weights
         products = products.astype(np.float64) * np.outer(seen, seen)
         moment = total * _quotient(products + products.T, traces[:, None] + traces)
-        moment = _bounded(moment, LEAST_GENETIC / spread)
+        moment = bounded(moment, LEAST_GENETIC / spread)
         if isinstance(structure, Adaptive):
             structure.observe(current.residual.diagonal() / self._mean_weight / spread, covariance)
         return structure.project(moment, self._problem.design.counts)
@@ -183,7 +183,7 @@ class Moments:
     def _over_traits(self, products: np.ndarray) -> np.ndarray:
         traces = self._line_traces @ self._in_trait
         moment = _quotient(products + products.T, traces[:, None] + traces)
-        return bend(_bounded(moment, LEAST_OTHER))[0]
+        return bend(bounded(moment, LEAST_OTHER))[0]
 
     def _interaction(
         self, current: Estimates, by_env: np.ndarray, by_column: np.ndarray
@@ -240,9 +240,9 @@ def _quotient(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
     return np.divide(top, bottom, out=np.zeros(np.shape(top)), where=bottom > 0)
 
 
-def _bounded(moment: np.ndarray, least: np.ndarray | float) -> np.ndarray:
+def bounded(moment: np.ndarray, least: np.ndarray | float) -> np.ndarray:
     variances = np.maximum(moment.diagonal(), least)
     limit = MOST_CORRELATION * np.sqrt(np.outer(variances, variances))
-    bounded = np.clip(moment, -limit, limit)
-    np.fill_diagonal(bounded, variances)
-    return bounded
+    result = np.clip(moment, -limit, limit)
+    np.fill_diagonal(result, variances)
+    return result
