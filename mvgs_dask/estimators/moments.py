@@ -4,7 +4,7 @@ For a random term with incidence Z and solutions u, the expectation of (Z_k'W M 
 tr(Z_k'W M Z_k) times the covariance of columns k and l. Each update solves that equation.
 """
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -14,12 +14,12 @@ from mvgs_dask.covariance.bending import bend
 from mvgs_dask.covariance.structures import Structure, residual_structure, structure_for
 from mvgs_dask.design.replication import replicated_columns
 from mvgs_dask.engine.adjustment import Adjustment
-from mvgs_dask.engine.checkpoints import State
 from mvgs_dask.engine.noise import Noise, root
 from mvgs_dask.engine.observations import incidence
 from mvgs_dask.engine.solver import Measures, Solver
 from mvgs_dask.engine.sweep import Term
 from mvgs_dask.engine.variances import Variances
+from mvgs_dask.estimators.estimates import Estimates
 from mvgs_dask.estimators.problem import Problem
 from mvgs_storage.cells import listed
 
@@ -30,24 +30,6 @@ LEAST_OTHER = 1e-6
 # A variance near zero makes wild correlations, which would bend all the others away.
 MOST_CORRELATION = 1.5
 _ABSORBED = 1e-5  # a trace below this share of its reach: the fixed effects leave nothing
-
-
-@dataclass(frozen=True)
-class Estimates:
-    """The variances in the form in which they are updated."""
-
-    genetic: np.ndarray  # terms x K x K
-    residual: np.ndarray
-    main: np.ndarray  # traits x traits, of a line's effect in all environments
-    interaction: np.ndarray  # K x K, of its effects in single environments
-    random: np.ndarray  # factors x K
-
-    def arrays(self) -> State:
-        return {f"variance_{field.name}": getattr(self, field.name) for field in fields(self)}
-
-    @classmethod
-    def from_arrays(cls, state: State) -> "Estimates":
-        return cls(*(state[f"variance_{field.name}"] for field in fields(cls)))
 
 
 class Moments:

@@ -39,10 +39,12 @@ def per_marker(
     means = markers @ seen / counts  # the intercepts are absorbed by centring within columns
     squares = markers**2 @ seen - counts * means**2
     adjusted = np.where(seen, records - np.nanmean(records, axis=0), 0)
-    right_hand_sides, variance = markers @ adjusted, (adjusted**2).sum(axis=0) / (counts - 1)
+    scale = np.sqrt((adjusted**2).sum(axis=0) / (counts - 1))
+    adjusted /= scale  # THGS would otherwise depend on the traits' units
+    right_hand_sides = markers @ adjusted
 
     effects, errors = np.zeros_like(means), adjusted.copy()
-    genetic, residual = np.diag(variance / 2), variance / 2
+    genetic, residual = np.eye(len(scale)) / 2, np.full(len(scale), 0.5)
     random = np.random.default_rng(seed)
     while True:
         precision = np.linalg.inv(genetic / total_variance)
@@ -56,7 +58,7 @@ def per_marker(
         divisors = squares / residual + precision.diagonal() if method == "thgs" else 1
         products, traces = (right_hand_sides / divisors).T @ effects, (squares / divisors).sum(0)
         moment = total_variance * (products + products.T) / (traces[:, None] + traces)
-        genetic = bend(bounded(moment, LEAST_GENETIC * variance))[0]
+        genetic = bend(bounded(moment, LEAST_GENETIC))[0]
         residual = (adjusted * errors).sum(axis=0) / (counts - 1)
-        residual = np.maximum(residual, LEAST_RESIDUAL * variance)
-        yield Iterate(effects.copy(), genetic, residual)
+        residual = np.maximum(residual, LEAST_RESIDUAL)
+        yield Iterate(effects * scale, genetic * np.outer(scale, scale), residual * scale**2)
