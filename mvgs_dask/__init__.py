@@ -10,12 +10,16 @@ _HOMES = {
     "Fit": "mvgs_dask.breeding.model",
     "InputError": "mvgs_storage.errors",
     "cross_validate": "mvgs_dask.breeding.validation",
+    "environment_classes": "mvgs_dask.breeding.selection",
     "fit": "mvgs_dask.breeding.fitting",
     "import_genotypes": "mvgs_storage.importing",
     "import_phenotypes": "mvgs_storage.phenotypes",
     "load_fit": "mvgs_dask.breeding.model",
     "open_genotypes": "mvgs_storage.importing",
     "select": "mvgs_dask.breeding.selection",
+    "simulate_genotypes": "mvgs_dask.simulate.genotypes",
+    "simulate_trials": "mvgs_dask.simulate.trials",
+    "write_report": "mvgs_dask.report.page",
 }
 __all__ = sorted(_HOMES)
 

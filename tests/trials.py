@@ -63,7 +63,9 @@ def simulate(
         block = random.integers(0, 12, len(lines))
         covariance = compound(n_traits, residual_correlation)
         errors = random.multivariate_normal(np.zeros(n_traits), covariance, len(lines))
-        values = 10 + env + truth[lines][:, env::n_envs] + own[lines] + errors / weight[:, None] ** 0.5
+        values = (
+            10 + env + truth[lines][:, env::n_envs] + own[lines] + errors / weight[:, None] ** 0.5
+        )
         values += random.normal(0, block_variance**0.5, (12, n_traits))[block]
         values[random.random(values.shape) < missing] = np.nan
         frame = {"line": genotypes.index[lines], "env": f"E{env}", "block": block, "w": weight}
@@ -87,7 +89,7 @@ def variance_table(records, genetic, residual):
         (*columns[k], *columns[n], genetic[k, n], residual[k, n])
         for k, n in zip(*np.triu_indices(len(columns)), strict=True)
     ]
-    return pd.DataFrame(rows, columns="trait_1 env_1 trait_2 env_2 genetic residual".split())
+    return pd.DataFrame(rows, columns=["trait_1", "env_1", "trait_2", "env_2", "genetic", "residual"])
 
 
 class Dense:
@@ -110,7 +112,9 @@ class Dense:
         root = long["w"].to_numpy() ** -0.5 if weighted else np.ones(len(long))
         total = dataset["residual_covariance"].values[pairs] * same("index") * np.outer(root, root)
         self.terms = []
-        for name, matrix in zip(dataset["term"].values, dataset["term_covariance"].values, strict=True):
+        for name, matrix in zip(
+            dataset["term"].values, dataset["term_covariance"].values, strict=True
+        ):
             if name in relationships:
                 total += matrix[pairs] * relationships[name][np.ix_(line, line)]
                 self.terms.append((matrix, relationships[name]))
@@ -122,7 +126,9 @@ class Dense:
             design = linalg.orth((design[:, :, None] * within[:, None]).reshape(len(long), -1))
         inverse = np.linalg.inv(total)
         information = design.T @ inverse @ design
-        self.projection = inverse - inverse @ design @ np.linalg.solve(information, design.T @ inverse)
+        self.projection = inverse - inverse @ design @ np.linalg.solve(
+            information, design.T @ inverse
+        )
         self.fixed = np.linalg.solve(information, design.T @ inverse @ long["value"].to_numpy())
         self.line, self.column = line, column
         self.sums = np.zeros((len(self.terms[0][1]), len(keys)))

@@ -12,7 +12,6 @@ from mvgs_dask.design.design import Design
 from mvgs_dask.estimators.problem import Problem, Solution
 
 
-
 def breeding_values(problem: Problem, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
     """Lines x K as deviations from the mean of all lines, and that mean."""
     design = problem.design

@@ -81,7 +81,9 @@ def warm_started(problem: Problem, source: Any) -> Problem:
             matrix[np.ix_(shared, shared)] = (1 - _PULL) * part + _PULL * np.diag(default[shared])
         return matrix
 
-    terms = dict(zip(dataset["term"].to_numpy(), dataset["term_covariance"].to_numpy(), strict=True))
+    terms = dict(
+        zip(dataset["term"].to_numpy(), dataset["term_covariance"].to_numpy(), strict=True)
+    )
     half = np.full(design.n_columns, 0.5)
     residual = blended(half * design.weight.mean(), dataset["residual_covariance"].to_numpy())
     start = Variances(
@@ -109,7 +111,9 @@ def warm_started(problem: Problem, source: Any) -> Problem:
         found = aligned.source >= 0
         earlier = fit.marker_effects.to_numpy()[np.ix_(found, theirs)]
         effects = np.zeros((store.n_markers, design.n_columns), np.float32)
-        effects[np.ix_(aligned.source[found], shared)] = earlier * aligned.scale[found, None] / scale
+        effects[np.ix_(aligned.source[found], shared)] = (
+            earlier * aligned.scale[found, None] / scale
+        )
     return replace(problem, start=start, start_effects=effects)
 
 

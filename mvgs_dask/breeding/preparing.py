@@ -118,7 +118,9 @@ def _open_store(genotypes: Any, phenotypes: Any, settings: Settings, notes: Note
     if store is not None:
         if settings.reading:
             flag = next(iter(settings.reading)).replace("_", "-")
-            raise InputError(f"The genotypes are a store already, so --{flag} belongs to its import.")
+            raise InputError(
+                f"The genotypes are a store already, so --{flag} belongs to its import."
+            )
         notes.dropped += store.notes.dropped
         for warning in store.notes.warnings:
             notes.warn(warning)

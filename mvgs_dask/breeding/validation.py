@@ -70,7 +70,9 @@ class ValidationJob:
         _check(settings, scheme, folds, leave_out)
         self.started, self.notes = time.perf_counter(), Notes()
         self._client, self._scheme = settings.run.client, scheme
-        inputs = prepare(genotypes, phenotypes, settings, self.notes, (leave_out,) * bool(leave_out))
+        inputs = prepare(
+            genotypes, phenotypes, settings, self.notes, (leave_out,) * bool(leave_out)
+        )
         design = build_design(inputs.records, self.notes)
         whole = make_problem(design, inputs.relationships, settings, self.notes)
         count, seed = 5 if folds is None else folds, settings.run.seed
@@ -81,7 +83,9 @@ class ValidationJob:
         self.identity = identity_of(whole, settings)
         self.identity |= {"folds": digest([assigned.fold]), "covariates": digest(covariates)}
         # A worker runs one fold on each of its threads.
-        run = replace(settings.run, client=None, threads=1 if self._client else settings.run.threads)
+        run = replace(
+            settings.run, client=None, threads=1 if self._client else settings.run.threads
+        )
         self._work = _Work(inputs, replace(settings, run=run), assigned, scheme == "cv0")
 
     def run(self, checkpoint: Path | None = None) -> CrossValidation:

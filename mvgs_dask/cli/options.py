@@ -43,9 +43,13 @@ table = _together(
 # What a genotype file may leave open.
 genotype_file = _together(
     click.option(
-        "--markers-in", type=click.Choice(["rows", "columns"]), help="Of a dosage table, if in doubt."
+        "--markers-in",
+        type=click.Choice(["rows", "columns"]),
+        help="Of a dosage table, if in doubt.",
     ),
-    click.option("--coding", metavar="0/1/2|-1/0/1|0/1|0-4", help="Of a dosage table, if in doubt."),
+    click.option(
+        "--coding", metavar="0/1/2|-1/0/1|0/1|0-4", help="Of a dosage table, if in doubt."
+    ),
     click.option("--ploidy", type=int, metavar="N", help="If the genotype file leaves it open."),
     click.option(
         "--field",

@@ -55,4 +55,6 @@ def command(
         else:
             values = fit.predict(source, **given).to_dataset()
         write_csv(path, line_rows(values))
-    logger.info(f"Wrote {out}: {values.sizes['line']:,} lines x {values.sizes['column']:,} columns.")
+    logger.info(
+        f"Wrote {out}: {values.sizes['line']:,} lines x {values.sizes['column']:,} columns."
+    )

@@ -20,6 +20,11 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 _CONNECT_SECONDS = 30
 _WORKER_SECONDS = 600
+WORKER_SETTINGS = {
+    # The nanny's default makes every large temporary a system call.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 64_000_000,
+    "distributed.worker.profile.enabled": False,
+}
 
 
 def task_seed(seed: int, index: int) -> int:
@@ -57,7 +62,9 @@ def share_and_run(
 
 
 @contextmanager
-def connect(workers: int | None, scheduler: str | None, threads: int | None = None) -> Iterator[Any]:
+def connect(
+    workers: int | None, scheduler: str | None, threads: int | None = None
+) -> Iterator[Any]:
     """A client of the given scheduler, of new local workers, or None if neither is asked for.
 
     With a scheduler, `workers` is how many to wait for. `threads` is per local worker.
@@ -75,17 +82,9 @@ def connect(workers: int | None, scheduler: str | None, threads: int | None = No
     from distributed import Client, LocalCluster
 
     assert workers is not None
-    # The nanny's default makes every large temporary a system call.
-    allocator = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 64_000_000}
     with (
         TemporaryDirectory(prefix="mvgs-workers-") as scratch,
-        dask.config.set(
-            {
-                **allocator,
-                "temporary-directory": scratch,
-                "distributed.worker.profile.enabled": False,
-            }
-        ),
+        dask.config.set({**WORKER_SETTINGS, "temporary-directory": scratch}),
         LocalCluster(
             n_workers=workers,
             threads_per_worker=threads or max(machine_cores() // workers, 1),

@@ -35,7 +35,8 @@ def pooled(design: Design) -> Design:
         fixed.append(FixedEffects(tuple(names[1:]), blocks[order][:, 1:]))
         rows.append(own[order])
     within = tuple(
-        RandomFactor(factor.name, *_crossed(factor.codes, design.column)) for factor in design.random
+        RandomFactor(factor.name, *_crossed(factor.codes, design.column))
+        for factor in design.random
     )
     return replace(
         _of_rows(replace(design, random=within), np.concatenate(rows)),

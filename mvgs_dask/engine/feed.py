@@ -13,7 +13,9 @@ from mvgs_dask.engine.sources import FactorMarkers, Source, new_rows, read_all
 class Feed:
     """Holds `capacity` chunks: all of them, or a cache and two windows that take turns."""
 
-    def __init__(self, source: Source, lines: np.ndarray, schedule: Schedule, capacity: int) -> None:
+    def __init__(
+        self, source: Source, lines: np.ndarray, schedule: Schedule, capacity: int
+    ) -> None:
         self._source, self._lines, self._schedule = source, lines, schedule
         n_chunks = schedule.n_chunks
         self._n_cached = n_chunks if capacity >= n_chunks else capacity - 2 * schedule.window
@@ -52,7 +54,9 @@ class Feed:
         size = self._schedule.chunk_markers
         places = np.arange(self._schedule.n_chunks)
         passing = chunks[chunks >= self._n_cached]
-        places[passing] = self._n_cached + turn % 2 * self._schedule.window + np.arange(len(passing))
+        places[passing] = (
+            self._n_cached + turn % 2 * self._schedule.window + np.arange(len(passing))
+        )
         for chunk in chunks[~self._held[chunks]].tolist():
             self._source.read(chunk, self._lines, self.rows[places[chunk] * size :][:size])
             self._held[chunk] = chunk < self._n_cached

@@ -77,7 +77,9 @@ class GeneralResiduals:
     def line_information(self, directions: np.ndarray) -> np.ndarray:
         column, size = self._observations.column, self.cells.n_lines
         spread = (direction[column] for direction in directions)
-        return np.array([np.bincount(self._line, t * self._precision.times(t), size) for t in spread])
+        return np.array(
+            [np.bincount(self._line, t * self._precision.times(t), size) for t in spread]
+        )
 
     def genetic_values(self) -> np.ndarray:
         return self._genetic

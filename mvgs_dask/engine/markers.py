@@ -28,7 +28,13 @@ _THREADED_FROM = 2e7  # genotypes x columns
 class MarkerMatrix:
     """Z: genotyped lines x markers in stored order, centred, with missing calls at zero."""
 
-    def __init__(self, store: GenotypeStore, memory: int | None, threads: int | None, means: np.ndarray | None = None) -> None:
+    def __init__(
+        self,
+        store: GenotypeStore,
+        memory: int | None,
+        threads: int | None,
+        means: np.ndarray | None = None,
+    ) -> None:
         """`means` take the place of the store's own, as for candidates."""
         self.store, self.memory, self.threads = store, memory, threads
         self.source = StoredMarkers.of(store)

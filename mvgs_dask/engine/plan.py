@@ -163,7 +163,8 @@ def feed_capacities(
         require(needed, plan.memory, "Each worker of this fit")
     spare = max(0.8 * (headroom(plan.memory) - needed), 0) / len(sources)
     return [
-        _least_capacity(source, schedule, work) + int(spare // _chunk_bytes(source, len(work.lines)))
+        _least_capacity(source, schedule, work)
+        + int(spare // _chunk_bytes(source, len(work.lines)))
         for source, schedule in zip(sources, plan.schedules, strict=True)
     ]
 

@@ -56,7 +56,9 @@ class Shard:
         ones = np.ones((1, len(cells.starts) - 1))
         cells.from_lines(self._norms.astype(np.float32), ones, spread)
         spread *= self.records.weights
-        return np.array([part.sum(dtype=np.float64) for part in np.split(spread, cells.starts[1:-1])])
+        return np.array(
+            [part.sum(dtype=np.float64) for part in np.split(spread, cells.starts[1:-1])]
+        )
 
     def gradient(self, block: Block, step: Step | None) -> np.ndarray:
         """Take the last step, then Z's for the next block."""

@@ -106,7 +106,9 @@ class Solver:
         if not by_marker:
             traces += self.team.total("weighted_norms")
         traces = np.maximum(traces, 0)
-        return Measures(adjusted, traces, diagonals, absorbed / np.maximum(traces + absorbed, 1e-30))
+        return Measures(
+            adjusted, traces, diagonals, absorbed / np.maximum(traces + absorbed, 1e-30)
+        )
 
     def start_from(self, term: Term, effects: np.ndarray, noise: Noise) -> None:
         """Add these effects to a term's."""

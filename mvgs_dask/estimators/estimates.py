@@ -33,7 +33,13 @@ class Estimates:
         return Estimates(*(part.astype(float).reshape(own.shape) for part, own in pairs))
 
     def matrices(self) -> list[np.ndarray]:
-        return [self.residual, self.main, self.interaction, *self.genetic, *map(np.diag, self.random)]
+        return [
+            self.residual,
+            self.main,
+            self.interaction,
+            *self.genetic,
+            *map(np.diag, self.random),
+        ]
 
     def with_matrices(self, matrices: list[np.ndarray]) -> "Estimates":
         residual, main, interaction, *rest = matrices

@@ -37,7 +37,9 @@ class Extrapolation:
         deviations = np.sqrt(history[-1].diagonal() * np.exp(jump))
         values = np.array([correlations(matrix)[0] for matrix in history])
         jump = self._jump(f"{name}_correlations", values.reshape(3, 1, -1), _MOST_CORRELATION)
-        correlation = bend(values[-1] + jump.reshape(values[0].shape))[0] if jump.any() else values[-1]
+        correlation = (
+            bend(values[-1] + jump.reshape(values[0].shape))[0] if jump.any() else values[-1]
+        )
         return np.asarray(correlation * np.outer(deviations, deviations))
 
     def _jump(self, name: str, values: np.ndarray, most: float) -> np.ndarray:

@@ -140,11 +140,15 @@ class _Iteration:
     def _state(self) -> State:
         state = self._solver.state() | {"errors": np.array(self.errors)}
         state |= {f"trail_{n}": np.array(trail.values) for n, trail in enumerate(self._trails)}
-        return state | self._extrapolation.state | (self._estimates.arrays() if self._moments else {})
+        return (
+            state | self._extrapolation.state | (self._estimates.arrays() if self._moments else {})
+        )
 
     def _restore(self, state: State | None) -> None:
         problem, solver = self._problem, self._solver
-        if state and any(state[f"effects_{t.index}"].shape != t.effects.shape for t in solver.terms):
+        if state and any(
+            state[f"effects_{t.index}"].shape != t.effects.shape for t in solver.terms
+        ):
             raise InputError(
                 "Cannot resume: the checkpoint was written on another route. Restore --memory and "
                 "the cluster options, or use --overwrite in place of --resume to start afresh."

@@ -88,7 +88,9 @@ def wanted(problem: Problem, relationship: Relationship, n_cells: int, n_lines: 
     marker = _TYPICAL_SWEEPS * (n_lines * genotype + costs.BLOCK / 128)
     passes = 1 if _fill(problem, n_cells, n_lines) >= _NEARLY_BALANCED else 4
     setup = n_lines**2 * (n_markers * costs.MULTIPLY_ADD / 2 + n_lines * costs.EIGEN)
-    return setup * _dtype(n_lines)().itemsize / 4 + 2 * passes * n_lines * marker < n_markers * marker
+    return (
+        setup * _dtype(n_lines)().itemsize / 4 + 2 * passes * n_lines * marker < n_markers * marker
+    )
 
 
 def factor_bytes(n_lines: int) -> float:

@@ -23,11 +23,15 @@ def agree(fit, markers, expected):
     assert error(fit.gebv, markers @ expected.effects) < 2e-4
 
 
-@pytest.mark.parametrize("method, route", [("pegs", "markers"), ("pegs", "spectral"), ("thgs", "auto")])
+@pytest.mark.parametrize(
+    "method, route", [("pegs", "markers"), ("pegs", "spectral"), ("thgs", "auto")]
+)
 def test_the_published_algorithm_gives_the_same_estimates(method, route):
     genotypes = trials.dosages(250, 150)
     records, _ = trials.simulate(genotypes)
-    fit = trials.fit(genotypes, records, method=method, route=route, covariance="us", tolerance=1e-5)
+    fit = trials.fit(
+        genotypes, records, method=method, route=route, covariance="us", tolerance=1e-5
+    )
     agree(fit, trials.centred(genotypes), reference(genotypes, records, method=method))
 
 
@@ -53,7 +57,9 @@ def test_thgs_evd_is_thgs_on_principal_components():
     records, _ = trials.simulate(genotypes, fill=1)
     left, lengths, _ = np.linalg.svd(trials.centred(genotypes), full_matrices=False)
     components = (left * lengths)[:, :-1]
-    fit = trials.fit(genotypes, records, method="thgs", route="evd", covariance="us", tolerance=1e-5)
+    fit = trials.fit(
+        genotypes, records, method="thgs", route="evd", covariance="us", tolerance=1e-5
+    )
     agree(fit, components, reference(genotypes, records, 400, markers=components, method="thgs"))
     with pytest.raises(InputError, match="every column"):
         trials.fit(genotypes, records[1:], method="thgs", route="evd")
@@ -135,7 +141,9 @@ def test_an_identity_kinship_gives_the_analysis_of_variance():
     by_line = records.groupby("line")["y0"]
     within = by_line.var().mean()
     assert fit.dataset["residual_covariance"].item() == pytest.approx(within, rel=1e-3)
-    assert fit.genetic_covariance.item() == pytest.approx(by_line.mean().var() - within / 3, rel=1e-3)
+    assert fit.genetic_covariance.item() == pytest.approx(
+        by_line.mean().var() - within / 3, rel=1e-3
+    )
 
 
 def test_fixed_effects_that_absorb_families_are_reported():

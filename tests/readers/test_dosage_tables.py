@@ -41,7 +41,9 @@ def saved(folder, content):
 )
 def test_round_trip(tmp_path, data, coding, step, separator, missing, markers_in):
     name, ploidy, shift = coding
-    lines, markers = (data.draw(st.lists(NAMES, min_size=3, max_size=25, unique=True)) for _ in "lm")
+    lines, markers = (
+        data.draw(st.lists(NAMES, min_size=3, max_size=25, unique=True)) for _ in "lm"
+    )
     shape = len(lines), len(markers)
     values = data.draw(arrays(int, shape, elements=st.integers(-1, ploidy * step))) / step
     values[values < 0], values[0, 0] = np.nan, 1
@@ -106,7 +108,8 @@ def test_codings_are_told_from_the_values(tmp_path, ploidy, factor):
 
 
 @pytest.mark.parametrize(
-    "calls", ["AA GA GG NN", "A/A A/G G/G -/-", "A R G N", "aa ag gg --", "A H B -", "0/0 0|1 1/1 ./."]
+    "calls",
+    ["AA GA GG NN", "A/A A/G G/G -/-", "A R G N", "aa ag gg --", "A H B -", "0/0 0|1 1/1 ./."],
 )
 def test_letters(tmp_path, calls):
     frame = dosages(60, 70)
@@ -124,7 +127,10 @@ def test_letters_of_tetraploids_and_a_third_allele(tmp_path):
 
 def test_columns_that_describe_markers(tmp_path):
     content = read(saved(tmp_path, "snp,chr,pos,ref,alt,a,b\nm1,1,1,A,C,0,2\nm2,2,1e+05,G,T,1,0\n"))
-    assert content.markers.to_numpy().tolist() == [["m1", "1", 1, "C", "A"], ["m2", "2", 10**5, "T", "G"]]
+    assert content.markers.to_numpy().tolist() == [
+        ["m1", "1", 1, "C", "A"],
+        ["m2", "2", 10**5, "T", "G"],
+    ]
     assert (content.lines, content.dosages.tolist()) == (["a", "b"], [[0, 2], [1, 0]])
 
 

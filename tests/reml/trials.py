@@ -26,7 +26,9 @@ def genotypes(n_lines, n_markers=120, seed=0):
 
 def breeding_values(dosages, covariance, rng):
     centred = (dosages - dosages.mean()).to_numpy() / np.sqrt(dosages.var(ddof=0).sum())
-    return centred @ rng.multivariate_normal(np.zeros(len(covariance)), covariance, centred.shape[1])
+    return centred @ rng.multivariate_normal(
+        np.zeros(len(covariance)), covariance, centred.shape[1]
+    )
 
 
 def trial(dosages, n_traits=2, n_envs=2, replicates=1, missing=0.0, seed=0, genetic=None):

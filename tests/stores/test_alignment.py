@@ -69,7 +69,10 @@ def test_a_marker_is_right_or_left_out(tmp_path, seed, strands):
     usable = np.isin(np.arange(60), kept) & ~ambiguous
     assert_array_equal(values, np.where(usable, truth, np.nan))
     assert (counts["absent"], counts["unresolved"]) == (5, ambiguous[kept].sum())
-    assert (counts["flipped"], counts["strand_flipped"]) == (flip[usable].sum(), strand[usable].sum())
+    assert (counts["flipped"], counts["strand_flipped"]) == (
+        flip[usable].sum(),
+        strand[usable].sum(),
+    )
 
 
 def test_names_that_r_changed_and_markers_without_a_name():
@@ -81,7 +84,10 @@ def test_names_that_r_changed_and_markers_without_a_name():
 def test_too_little_overlap():
     frame = dosages()
     assert aligned(frame, frame.iloc[:, :20])[1]["matched"] == 20
-    for candidates in (frame.iloc[:, :19], frame.assign(**dict.fromkeys(frame.columns[19:], np.nan))):
+    for candidates in (
+        frame.iloc[:, :19],
+        frame.assign(**dict.fromkeys(frame.columns[19:], np.nan)),
+    ):
         with pytest.raises(InputError, match="only 19 of the 40 markers.*another marker panel"):
             aligned(frame, candidates)
 

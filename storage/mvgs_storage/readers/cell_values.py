@@ -11,7 +11,12 @@ _NO_CALL = re.compile(r"[-.?N]([/|:_ ]?[-.?N])*|0[/|: ]?0")
 _LETTERS = re.compile(r"[ACGTBDI]{2,12}|[ACGTBDI]([/|:_ ][ACGTBDI]){1,11}|[01]([/|][01]){1,11}")
 _HALF_CALL = re.compile(r"[ACGTB01][/|:]?[-.?N]|[-.?N][/|:]?[ACGTB]|\.[/|][01]|[ACGTB]0|0[ACGTB]")
 _ONE_LETTER = {letter: letter * 2 for letter in "ACGTB"} | {
-    "R": "AG", "Y": "CT", "S": "CG", "W": "AT", "K": "GT", "M": "AC",  # IUPAC
+    "R": "AG",
+    "Y": "CT",
+    "S": "CG",
+    "W": "AT",
+    "K": "GT",
+    "M": "AC",  # IUPAC
     "H": "AB",
 }
 _MOST_REMEMBERED = 100_000

@@ -20,7 +20,14 @@ from mvgs_storage.errors import InputError, Notes
 from mvgs_storage.layout import Row, conform
 from mvgs_storage.readers.base import MISSING_CALL, MarkerBlock, ReadOptions
 from mvgs_storage.readers.cell_values import CellValues, StrayCell, number_of
-from mvgs_storage.readers.labels import MOST_LABELS, find_labels, is_label, is_summary, marker_fact, trailing_labels
+from mvgs_storage.readers.labels import (
+    MOST_LABELS,
+    find_labels,
+    is_label,
+    is_summary,
+    marker_fact,
+    trailing_labels,
+)
 from mvgs_storage.readers.letters import LetterCalls
 from mvgs_storage.readers.orientation import frame_orientation, markers_in_rows
 from mvgs_storage.readers.transposing import Transposer
