@@ -89,11 +89,13 @@ def variance_table(records, genetic, residual):
         (*columns[k], *columns[n], genetic[k, n], residual[k, n])
         for k, n in zip(*np.triu_indices(len(columns)), strict=True)
     ]
-    return pd.DataFrame(rows, columns=["trait_1", "env_1", "trait_2", "env_2", "genetic", "residual"])
+    return pd.DataFrame(
+        rows, columns=["trait_1", "env_1", "trait_2", "env_2", "genetic", "residual"]
+    )
 
 
 class Dense:
-    """Generalised least squares with the covariance of all values, under a fit's variances."""
+    """Generalised least squares under a fit's variances."""
 
     def __init__(self, fitted, records, relationships, weighted=False, fixed=False):
         dataset = fitted.dataset

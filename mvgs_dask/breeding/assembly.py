@@ -81,7 +81,8 @@ def _variances(problem: Problem, solution: Solution) -> dict[str, np.ndarray]:
 
 
 def _fixed_effects(design: Design, solution: Solution, centre: np.ndarray) -> dict[str, np.ndarray]:
-    estimates, names, columns = [], [], []
+    names: list[str] = []
+    estimates, columns = [], []
     for column, label in enumerate(design.labels):
         effects = solution.fixed[column] * design.scale[column]
         effects[0] += design.mean[column] + centre[column]

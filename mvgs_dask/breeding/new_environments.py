@@ -6,6 +6,7 @@ columns. The same weights carry over to marker effects and covariances.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -159,7 +160,8 @@ def add_environments(dataset: xr.Dataset, covariates: pd.DataFrame, notes: Notes
         elif name in _LINEAR:
             variable = _extended_values(variable, new.weights)
         elif widths := {d: (0, len(new.traits)) for d in variable.dims if d in replaced}:
-            unknown = {"f": np.nan, "O": "", "U": "", "T": ""}.get(variable.dtype.kind, 0)
+            kind = variable.dtype.kind
+            unknown: Any = np.nan if kind == "f" else "" if kind in "OUT" else 0
             variable = variable.pad(widths, constant_values=unknown, keep_attrs=True)
         variables[name] = variable
     return xr.Dataset(variables, attrs=dataset.attrs).set_coords(list(dataset.coords))

@@ -71,7 +71,7 @@ class ValidationJob:
         self.started, self.notes = time.perf_counter(), Notes()
         self._client, self._scheme = settings.run.client, scheme
         inputs = prepare(
-            genotypes, phenotypes, settings, self.notes, (leave_out,) * bool(leave_out)
+            genotypes, phenotypes, settings, self.notes, (leave_out,) if leave_out else ()
         )
         design = build_design(inputs.records, self.notes)
         whole = make_problem(design, inputs.relationships, settings, self.notes)

@@ -89,7 +89,8 @@ def overview(fit: "Fit", summary: dict[str, Any]) -> str:
         "",
         f"{'Converged' if fit.converged else 'NOT converged'} after {summary['sweeps']} {steps}: "
         f"{summary['seconds']:.1f} s, {summary['peak_memory_bytes'] / 1e6:,.0f} MB at the peak.",
-        f"{summary['method'].upper()}, route {summary['route']}; covariance {summary['covariance']}.",
+        f"{summary['method'].upper()}, route {summary['route']}; "
+        f"covariance {summary['covariance']}.",
     ]
     table = variance_table(fit).query("n_records > 0")
     shown = [name for name in table if name in ("trait", "n_records", "h2", "h2_se")]

@@ -5,7 +5,6 @@ from typing import Any
 import click
 
 from mvgs_dask.cli import options
-from mvgs_dask.cli.importing import reading
 
 Facts = list[tuple[str, str]]
 
@@ -14,7 +13,7 @@ _SUMMARY_KEYS = ("method", "covariance", "residual", "route", "converged", "swee
 
 @click.command("info")
 @click.argument("path")
-@reading
+@options.reading
 @click.option("--phenotypes", is_flag=True, help="Read the file as a table of trial records.")
 @click.option("--no-check", is_flag=True, help="Do not verify every chunk of a store.")
 @options.threads

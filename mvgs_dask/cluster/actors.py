@@ -176,7 +176,7 @@ class ClusterTeam:
 
         from distributed import KilledWorker
 
-        results = []
+        results: list[Any] = []
         while len(results) < len(calls):
             try:
                 results.append(calls[len(results)].result(timeout=_POLL_SECONDS))

@@ -64,7 +64,7 @@ class Structure(ABC):
     def derivatives(self, parameters: np.ndarray, free: np.ndarray) -> np.ndarray:
         """d matrix / d parameter: free parameters x K x K."""
         result = np.empty((free.sum(), self.size, self.size))
-        for row, index in enumerate(np.flatnonzero(free)):
+        for row, index in enumerate(np.flatnonzero(free).tolist()):
             result[row] = self.matrix(_nudged(parameters, index)).imag / _COMPLEX_STEP
         return result
 
@@ -74,7 +74,7 @@ class Structure(ABC):
         """The second derivatives of sum(gradient * matrix) in the free parameters."""
         rows = [
             self.pull_back(_nudged(parameters, index), gradient).imag[free]
-            for index in np.flatnonzero(free)
+            for index in np.flatnonzero(free).tolist()
         ]
         return np.array(rows) / _COMPLEX_STEP
 
@@ -93,7 +93,7 @@ def triangular(factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     upper, pivots = linalg.qr(factor.T, mode="r", pivoting=True)
     order = np.argsort(pivots)
     upper *= np.where(np.diag(upper) < 0, -1.0, 1.0)[:, None]
-    return upper.T[order], np.tri(*factor.shape, dtype=bool)[order]
+    return upper.T[order], np.tri(*factor.shape)[order] > 0
 
 
 def principal_axes(loadings: np.ndarray) -> np.ndarray:

@@ -63,7 +63,7 @@ def _environments(
     names = np.array(variables.environments(keys), object)
     named = np.array([isinstance(name, str) and not looks_like_summary(name) for name in names])
     rows, names = np.flatnonzero(named), names[named]
-    others = list(map(table.place, np.flatnonzero(~named)))
+    others = list(map(table.place, np.flatnonzero(~named).tolist()))
     notes.drop("rows", "no environment is named", len(others), others)
     positions = index.match(names, table.name, "environments", notes)
     if (positions < 0).all():
@@ -76,8 +76,8 @@ def _environments(
     names[positions >= 0] = index.names[positions[positions >= 0]]
     for row in np.flatnonzero(pd.Index(names).duplicated())[:1]:
         raise InputError(
-            f"{table.place(rows[row])}: a second row for {names[row]!r}. Give one row per environment, "
-            "with a column for each covariate and period."
+            f"{table.place(rows[row])}: a second row for {names[row]!r}. Give one row per "
+            "environment, with a column for each covariate and period."
         )
     return rows, names
 

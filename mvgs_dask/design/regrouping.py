@@ -25,7 +25,7 @@ def of_columns(design: Design, columns: np.ndarray) -> Design:
 def pooled(design: Design) -> Design:
     """One column for each trait: a main effect, with each environment's other effects kept."""
     traits = np.array(list(dict.fromkeys(design.traits)), object)
-    groups = [np.flatnonzero(design.traits == trait) for trait in traits]
+    groups = [np.flatnonzero(design.traits == trait).tolist() for trait in traits]
     rows, fixed = [], []
     for columns in groups:
         own = np.flatnonzero(np.isin(design.column, columns))

@@ -92,6 +92,6 @@ def warn_of_repeats(
         copies = line[np.isin(whole, twice[:5])]
         notes.warn(
             f"{len(twice):,} of the records repeat another's line, environment and values "
-            f"(as for {listed(pd.unique(lines[copies])[:3])}). They are fitted as replicates; remove "
-            "them if they are copies."
+            f"(as for {listed(pd.unique(lines[copies])[:3])}). They are fitted as replicates; "
+            "remove them if they are copies."
         )

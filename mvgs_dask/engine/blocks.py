@@ -50,7 +50,7 @@ class Block(NamedTuple):
 
     def sum_over_markers(self, effects: np.ndarray, out: np.ndarray) -> None:
         """out (columns x padded lines) = effects (columns x markers) @ Z'."""
-        effects = np.require(effects, np.float32, "CAW")
+        effects = np.require(effects, np.float32, ["C", "A", "W"])
         if self._fused(len(out)):
             products.sum_over_markers(*self, effects, out)
         else:

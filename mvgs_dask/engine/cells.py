@@ -66,7 +66,9 @@ class SparseCells:
         return out
 
     def sum_over_markers(self, block: Block, effects: np.ndarray, out: np.ndarray) -> None:
-        at_records(*block, self._by_line, out, np.require(effects, np.float32, "CAW"), False)
+        at_records(
+            *block, self._by_line, out, np.require(effects, np.float32, ["C", "A", "W"]), False
+        )
 
     def sum_squares(self, block: Block, values: np.ndarray) -> np.ndarray:
         matrix = self._matrix(values)

@@ -13,6 +13,9 @@ from mvgs_dask.engine.observations import Observations, incidence
 
 
 class Precision:
+    _inverse: sparse.csr_array  # R^-1
+    _pair_entry: np.ndarray
+
     def __init__(self, observations: Observations, line: np.ndarray) -> None:
         self._weight, self._line = observations.weight, line
         self._column, self._n_columns = observations.column, observations.n_columns

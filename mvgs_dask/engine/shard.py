@@ -32,7 +32,7 @@ class Shard:
             if observations.nuisance is None
             else GeneralResiduals(observations, cells, place, line)
         )
-        self._active = self.records  # what block steps work on
+        self._active: Any = self.records  # what block steps work on
 
     def measure(self, block: Block, by_marker: bool) -> tuple[np.ndarray, ...]:
         """Z'W M y and X'W Z, and Z'W Z's diagonal if it is wanted `by_marker`."""

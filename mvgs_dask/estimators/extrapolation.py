@@ -28,7 +28,7 @@ class Extrapolation:
         self.state = {k: v for k, v in (state or {}).items() if k.startswith("jump_")}
 
     def ahead(self, history: Sequence[Sequence[np.ndarray]]) -> list[np.ndarray]:
-        """Where covariance matrices are heading, from their values at three evenly spaced sweeps."""
+        """Where covariance matrices are heading, from three evenly spaced sweeps."""
         return [self._matrix(f"jump_{n}", own) for n, own in enumerate(zip(*history, strict=True))]
 
     def _matrix(self, name: str, history: Sequence[np.ndarray]) -> np.ndarray:

@@ -67,6 +67,8 @@ def _blas() -> ThreadpoolController:
 
 
 class _Iteration:
+    _estimates: Estimates  # unless the variances are known
+
     def __init__(self, problem: Problem, setup: Setup) -> None:
         self._problem, self._setup, self._solver = problem, setup, setup.solver
         self._checkpoints = problem.checkpoints

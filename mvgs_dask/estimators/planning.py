@@ -104,7 +104,7 @@ def _plan_within_memory(
     plan_for = partial(make_plan, work, sources, latency=costs.ROUND_TRIP if run.client else 0)
     n_markers = sum(term.markers.n_markers for term in problem.relationships if term.markers)
     results = design.n_columns * (_RESULT_CELL * len(design.lines) + _RESULT_EFFECT * n_markers)
-    results += _WRITING + 200 * design.n_columns**2
+    results += int(_WRITING) + 200 * design.n_columns**2
     saving = 16 * design.n_observations + 16e6
 
     def beside_node(plan: Plan) -> float:

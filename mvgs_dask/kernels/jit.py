@@ -7,7 +7,11 @@ from typing import Any
 import numba
 
 # Full fastmath would remove the checks for NaN, which marks a missing dosage.
-_OPTIONS = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "fastmath": {"reassoc", "contract"},
+    "error_model": "numpy",
+}
 _LOADING, _COMPILING = 30e6, 130e6
 
 

@@ -70,7 +70,7 @@ def ridge_sweeps(
     change = np.zeros(n_markers)
     curvatures = np.empty(n_markers)
     sums = np.zeros(2, np.float32)
-    previous, step, state = 0, np.float32(0), np.uint64(seed)
+    previous, step, state = order[0], np.float32(0), np.uint64(seed)
     for sweep in range(n_sweeps):
         for place in range(n_markers - 1, 0, -1):  # Fisher-Yates on Knuth's MMIX generator
             state = state * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)

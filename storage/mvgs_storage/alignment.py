@@ -158,7 +158,7 @@ def _compare_alleles(
     _signs.cache_clear()
     only_same, only_opposite = (same != 0) & (opposite == 0), (same == 0) & (opposite != 0)
     either = same * opposite < 0
-    sign: np.ndarray = np.where(only_opposite, opposite, same)
+    sign = only_opposite * opposite + ~only_opposite * same
     strand = only_opposite.copy()
     verdict = np.where(sign == 0, "mismatched", "").astype(object)
     sign[named == 0], verdict[named == 0] = 1, "unknown"

@@ -117,7 +117,7 @@ def _working_path(path: Path, role: str) -> Path:
 
 @contextmanager
 def output_lock(target: Location) -> Iterator[None]:
-    """Keep other processes and threads from writing `target`. The system frees it if this one dies."""
+    """Keep others from writing `target`. The system frees it if this process dies."""
     import filelock
 
     path = local_path(target)

@@ -85,7 +85,7 @@ class Census:
             codes = np.copysign(np.ceil(np.abs(values) - np.float32(OVERSHOOT + 1e-6)), values)
         for code in range(max(int(np.floor(least)), -1), int(np.ceil(largest)) + 1):
             found = codes == code
-            if count := np.count_nonzero(found):
+            if count := int(np.count_nonzero(found)):
                 self.counts[code] = self.counts.get(code, 0) + count
                 if code not in self._first:
                     at = divmod(int(found.argmax()), values.shape[1])

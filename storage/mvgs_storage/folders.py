@@ -45,11 +45,6 @@ class Folder:
     def keys(self) -> list[str]:
         return sorted(self._files)
 
-    def copy_to(self, other: "Folder") -> None:
-        # The root metadata marks a store as complete, so it goes last.
-        for key in sorted(self.keys(), key=lambda key: key == "zarr.json"):
-            other.write(key, self.read(key) or b"")
-
 
 class LocalFolder(Folder):
     location: str

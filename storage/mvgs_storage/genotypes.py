@@ -10,7 +10,7 @@ import pandas as pd
 from mvgs_storage.coding import Coding
 from mvgs_storage.encoding import convert, dtype_of, pieces, width_of
 from mvgs_storage.errors import InputError, Notes
-from mvgs_storage.folders import Folder, Location, TemporaryFolder, folder_at
+from mvgs_storage.folders import Folder, Location, folder_at
 from mvgs_storage.integrity import CHECKSUM_BYTES, check_chunk, read_root, verify_chunks
 from mvgs_storage.schema import CALL_VARIABLES, MARKER_COLUMNS
 
@@ -47,7 +47,7 @@ class GenotypeStore:
         return f"<GenotypeStore: {self.n_lines:,} lines x {self.n_markers:,} markers>"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k not in ("lines", "markers", "_published")}
+        return {k: v for k, v in vars(self).items() if k not in ("lines", "markers")}
 
     def _read(self, name: str) -> np.ndarray:
         from mvgs_storage.datasets import read_array  # workers that only read chunks skip Zarr
@@ -142,13 +142,3 @@ class GenotypeStore:
             self._tile(chunk, line_chunk, width)
         skipped = CALL_VARIABLES[self.encoding]
         return self._checksums.size + verify_chunks(self._folder, "genotypes", skipped)
-
-    def publish(self, scratch: Location | None = None) -> "GenotypeStore":
-        """A store that other processes can open: this one, or a temporary copy on disk."""
-        if self.location is not None:
-            return self
-        if not hasattr(self, "_published"):
-            folder = TemporaryFolder(scratch)
-            self._folder.copy_to(folder)
-            self._published = GenotypeStore(folder)
-        return self._published

@@ -97,7 +97,7 @@ def read_root(folder: Folder, kind: str) -> dict[str, Any]:
 
 
 def verify_chunks(folder: Folder, kind: str, skipped: str = "") -> int:
-    """Check every chunk of a store but those of the array `skipped`, and return how many there are."""
+    """Check every chunk but those of the array `skipped`, and return how many there are."""
     count = 0
     for name, array in read_root(folder, kind)["consolidated_metadata"]["metadata"].items():
         if name == skipped:

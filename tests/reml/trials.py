@@ -32,7 +32,7 @@ def breeding_values(dosages, covariance, rng):
 
 
 def trial(dosages, n_traits=2, n_envs=2, replicates=1, missing=0.0, seed=0, genetic=None):
-    """Traits t0, t1... with correlated residuals, blocks, a covariate and weights to choose from."""
+    """Traits t0, t1... with correlated residuals, blocks, a covariate and weights."""
     rng, size = np.random.default_rng([seed, 1]), n_traits * n_envs
     genetic = 0.5 * np.eye(size) + 0.5 if genetic is None else genetic
     values = breeding_values(dosages, genetic, rng).reshape(len(dosages), n_traits, n_envs)

@@ -142,9 +142,9 @@ def test_a_pickle_codec_is_refused_even_with_a_valid_checksum(path):
         open_genotypes(path)
 
 
-def test_a_store_travels_to_workers_as_its_address():
+def test_a_store_travels_to_workers_as_its_address(tmp_path):
     frame = dosages(2000, 300)
-    published = open_genotypes(frame).publish()
+    published = import_genotypes(frame, tmp_path / "lines.zarr")
     assert_stores(published, frame)
     message = pickle.dumps(published)
     assert len(message) < 20_000

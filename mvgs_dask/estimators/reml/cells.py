@@ -48,7 +48,7 @@ class Cells:
     @cached_property
     def _layout(self) -> list[tuple[np.ndarray, ...]]:
         """For each group of columns, its effects and their places in a units x columns table."""
-        layout = []
+        layout: list[tuple[np.ndarray, ...]] = []
         groups = zip(members(self._groups), members(self._groups[self.column]), strict=True)
         for columns, cells in groups:
             rows = np.unique(self._sets[cells], return_inverse=True)[1]

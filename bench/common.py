@@ -1,0 +1,72 @@
+"""What the benchmarks share: the public data, timing and tables."""
+
+import logging
+import os
+import time
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+import mvgs_dask as mvgs
+
+DATA = Path(os.environ.get("MVGS_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
+COLUMNS = {"id": "line", "env": "env"}
+
+logging.getLogger("mvgs").setLevel(logging.ERROR)
+
+
+@cache
+def genotypes(name: str) -> Any:
+    (path,) = (p for p in (DATA / name).glob("genotypes.*") if p.suffix in (".bed", ".csv"))
+    return mvgs.open_genotypes(path)
+
+
+def dosages(store: Any) -> np.ndarray:
+    """Centred lines x markers in the order of the genome, with missing calls at zero."""
+    from mvgs_dask.engine.markers import MarkerMatrix
+
+    rows = np.vstack([tile for _, tile in MarkerMatrix(store, None, None).blocks()])
+    order = np.argsort(store.markers["index"].to_numpy())
+    return rows[order[store.markers["variance"].to_numpy()[order] > 0]].T
+
+
+def timed(function: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
+    """The least time of the repeats, and the last result."""
+    times = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        result = function()
+        times.append(time.perf_counter() - started)
+    return min(times), result
+
+
+def sgemm_rate(threads: int = 1) -> float:
+    """Floating-point operations a second on large square matrices."""
+    matrix = np.ones((2048, 2048), np.float32)
+    with threadpool_limits(threads, "blas"):
+        return 2 * len(matrix) ** 3 / timed(lambda: matrix @ matrix, 5)[0]
+
+
+def relative_error(found: Any, expected: Any) -> float:
+    return float(np.linalg.norm(np.asarray(found) - expected) / np.linalg.norm(expected))
+
+
+def show(title: str, rows: list[dict[str, Any]] | pd.DataFrame, digits: int = 3) -> None:
+    """Print a Markdown table."""
+    table = pd.DataFrame(rows)
+
+    def cell(value: Any) -> str:
+        if isinstance(value, float):
+            if np.isnan(value):
+                return ""
+            return f"{value:,.0f}" if abs(value) >= 10**digits else f"{value:.{digits}g}"
+        return f"{value:,}" if isinstance(value, int) and value is not True else str(value)
+
+    lines = [list(map(str, table.columns)), ["---"] * table.shape[1]]
+    lines += [list(map(cell, row)) for row in table.astype(object).itertuples(index=False)]
+    print(f"\n{title}\n\n" + "\n".join(f"| {' | '.join(line)} |" for line in lines), flush=True)
