@@ -43,6 +43,10 @@ CASES: dict[str, Callable[[], Case]] = {
     "potato": lambda: public("potato", "plots.csv", "id", "env", "Yield.Mg.ha"),
     "soybean": lambda: public("soybean", "plots.csv", "strain", "environ", "yield", "set"),
     "200x100": lambda: simulated("soybean", n_envs=200, lines_per_env=100, factors=3),
+    "50x300 even": lambda: simulated("wheat", n_envs=50, lines_per_env=300, heritability=0.3),
+    "30x60 two factors": lambda: simulated("maize", n_envs=30, lines_per_env=60, factors=2),
+    "20x200 unrelated": lambda: simulated("wheat", n_envs=20, lines_per_env=200, correlation=0),
+    "60x150 six factors": lambda: simulated("potato", n_envs=60, lines_per_env=150, factors=6),
 }
 
 

@@ -1,30 +1,104 @@
-"""The `auto` covariance of PEGS and THGS."""
+"""The `auto` covariance of PEGS and THGS: keep what stands out of the noise, shrink the rest.
+
+The moment estimate weighs each principal component of the markers by its share w of their
+variance. So its noise is that of a weighted sample covariance, whose largest eigenvalue follows
+from w and K. The rule is a continuous function of the estimate: it runs inside the one fit, and a
+resumed fit repeats it exactly.
+"""
 
 import numpy as np
 
-from mvgs_dask.covariance.bending import bend
-from mvgs_dask.covariance.structures import structure_for
+from mvgs_dask.covariance.base import codes_of
+from mvgs_dask.covariance.bending import bend, correlations
+from mvgs_dask.covariance.compound import CompoundSymmetry
 from mvgs_dask.design.design import Design
+
+PRIOR_RECORDS = 20  # a column with this many records goes half way to its trait's average
+RAMP = (0.6, 1.2)  # multiples of the noise's edge, between which a factor comes in
+POWER = 4
+_LEAST_SPECIFIC = 0.02
+_ROUNDS = 30
 
 
 class Adaptive:
-    """The moment estimate, pulled toward compound symmetry by as much as it is noisy."""
+    """`shares` are those of the principal components in a sample of the lines with records."""
 
     name = "auto"
+    bent = False  # shrinking is its purpose, and `describe` reports it
 
-    def __init__(self, design: Design, effective_markers: float) -> None:
-        self.size = design.n_columns
-        self.bent = False
-        self._target = structure_for("cs", design.traits, design.envs)
-        draws = 1 / (1 / effective_markers + 1 / design.counts.mean())
-        self._pull = (self.size - 1) / (self.size + 2 * draws)
-
-    def observe(self, residual_variances: np.ndarray, current: np.ndarray) -> None:
-        """Take the non-genetic variances and the covariance that this sweep was run with."""
+    def __init__(self, design: Design, shares: np.ndarray) -> None:
+        size = self.size = design.n_columns
+        trait, env = codes_of(design.traits)[1], codes_of(design.envs)[1]
+        if env.max() == 0:  # the columns of a wide table stand for environments
+            trait, env = np.zeros(size, int), np.arange(size)
+        self._trait, self._same_env = trait, env[:, None] == env
+        self._compound = CompoundSymmetry(trait, env)
+        self._peers = trait[:, None] == trait
+        self._own = design.counts / (design.counts + PRIOR_RECORDS)
+        n_lines = np.count_nonzero(np.bincount(design.line))
+        self._noise = max(shares @ shares - 1 / len(shares), 0) + 1 / n_lines
+        self._edge = noise_edge(shares, max(size - 1, 1))
+        self._rest_share = (1 + (size - 1) * self._noise) ** -POWER
+        self._n_factors = 0
 
     def project(self, moment: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        target = self._target.project(moment, counts)
-        return bend(moment + self._pull * (target - moment))[0]
+        average = self._peers @ (counts * moment.diagonal()) / (self._peers @ counts)
+        variances = average + self._own * (moment.diagonal() - average)
+        correlation, deviations = correlations(moment + np.diag(variances - moment.diagonal()))
+        compound = self._compound.pattern(correlation, counts)
+        correlation = compound + np.sqrt(np.outer(self._own, self._own)) * (correlation - compound)
+        evened = self._evened(correlation, compound, variances, counts)
+        result = self._factors(evened, counts)
+        result += self._compound.pattern(evened - result, counts)
+        result += self._rest_share * (correlation - result)
+        np.fill_diagonal(result, 1)
+        return bend(result)[0] * np.outer(deviations, deviations)
 
     def describe(self) -> str:
-        return f"auto: unstructured, pulled {self._pull:.0%} toward compound symmetry"
+        if self.size == 1:
+            return "auto: one variance"
+        factors = f"{self._n_factors} factor{'' if self._n_factors == 1 else 's'}"
+        return f"auto: compound symmetry, {factors}, {self._rest_share:.0%} of the rest"
+
+    def _evened(
+        self, correlation: np.ndarray, compound: np.ndarray, variances: np.ndarray, counts: np.ndarray
+    ) -> np.ndarray:
+        """James-Stein shrinkage of how far each column's mean correlation is from its trait's."""
+        n_peers = self._peers.sum(axis=1)
+        departure = ((correlation - compound) * self._peers).sum(axis=1) / np.maximum(n_peers - 2, 1)
+        shared = ((compound * self._peers).sum(axis=1) - 1) / np.maximum(n_peers - 1, 1)
+        shared, genetic = np.clip(shared, 0.01, 0.99), np.clip(variances, 0.05, 0.95)
+        noise = shared * ((1 - shared) * self._noise + (1 - genetic) / (4 * genetic * counts))
+        spread = np.maximum(self._peers @ (departure**2 - noise) / n_peers, 0)
+        cut = departure * noise / (noise + spread) * (n_peers > 3)
+        return correlation - (cut[:, None] + cut) * self._peers * ~self._same_env
+
+    def _factors(self, correlation: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """The part along the eigenvectors that stand out of the noise."""
+        colour = None
+        if self._trait.max() > 0:  # the traits' own correlations within environments are no factors
+            within, between = self._compound.averages(correlation, counts)
+            specific = (within - between)[np.ix_(self._trait, self._trait)] * self._same_env
+            values, vectors = np.linalg.eigh(specific)
+            roots = np.sqrt(np.maximum(values, 2 * _LEAST_SPECIFIC))
+            colour, whiten = vectors * roots, vectors / roots
+            correlation = whiten.T @ correlation @ whiten
+        values, vectors = np.linalg.eigh(correlation)
+        level = values[: max(self.size - self._trait.max() - 1, 1)].mean()
+        for _ in range(_ROUNDS):
+            # Noise also reaches down, and so shows its size where the theory falls short.
+            edge = max(self._edge * max(level, _LEAST_SPECIFIC), -2 * values[0])
+            share = np.interp((values - level) / edge, RAMP, (0, 1))
+            level = np.average(values, weights=1 - share + 1e-9)
+        self._n_factors = int((share > 0.5).sum())
+        vectors = vectors if colour is None else colour @ vectors
+        return np.asarray((vectors * (share * (values - level))) @ vectors.T)
+
+
+def noise_edge(shares: np.ndarray, size: int) -> float:
+    """The largest eigenvalue of sum(w z z') - I for standard normal z of this size.
+
+    That is the least value of the inverse Stieltjes transform.
+    """
+    points = np.linspace(0.005, 0.995, 199)[:, None] / (size * shares.max())
+    return float((1 / points[:, 0] + (shares / (1 - size * shares * points)).sum(axis=1)).min() - 1)

@@ -30,15 +30,19 @@ class CompoundSymmetry(Structure):
 
     def project(self, moment: np.ndarray, counts: np.ndarray) -> np.ndarray:
         correlation, deviations = correlations(moment)
-        within, between = self._average(correlation, counts)
-        pairs = np.ix_(self._trait, self._trait)
-        result, factor = bend(np.where(self._same_env, within[pairs], between[pairs]))
+        result, factor = bend(self.pattern(correlation, counts))
         self.bent = factor < 1
         return result * np.outer(deviations, deviations)
 
+    def pattern(self, correlation: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """Each correlation replaced by the mean of its kind."""
+        within, between = self.averages(correlation, counts)
+        pairs = np.ix_(self._trait, self._trait)
+        return np.where(self._same_env, within[pairs], between[pairs])
+
     def parameters(self, matrix: np.ndarray) -> np.ndarray:
         correlation, deviations = correlations(matrix)
-        within, between = self._average(correlation, np.ones(self.size))
+        within, between = self.averages(correlation, np.ones(self.size))
         interaction = within - between
         parts = (between + self._centring * interaction, interaction)
         factors = [leading_factor(part, self._n_traits, _LEAST_START).ravel() for part in parts]
@@ -92,7 +96,7 @@ class CompoundSymmetry(Structure):
     def _by_traits(self, matrix: np.ndarray) -> np.ndarray:
         return self._indicator.T @ matrix @ self._indicator
 
-    def _average(self, correlation: np.ndarray, counts: np.ndarray) -> list[np.ndarray]:
+    def averages(self, correlation: np.ndarray, counts: np.ndarray) -> list[np.ndarray]:
         """Mean correlations of the pairs of traits, within and between environments."""
         root = np.sqrt(np.maximum(counts, 1))
         # A variance near zero makes wild correlations, which must not swamp the others.

@@ -41,16 +41,15 @@ class Sample:
             np.maximum(diagonal, self._source.variances[markers], out=diagonal, casting="same_kind")
         return gram
 
-    def effective_markers(self) -> float:
-        """Independent markers that would give the same spread of relationships."""
+    def component_shares(self) -> np.ndarray:
+        """Each principal component's share of the variance between the lines."""
         gram = np.zeros((self.n_lines, self.n_lines), np.float32)
         for block in self._blocks()[:_SPREAD_BLOCKS]:
             tile = np.empty((len(block.slots), padded(self.n_lines)), np.float32)
             decode_tile(*block, tile)
             gram += tile[:, : self.n_lines].T @ tile[:, : self.n_lines]
-        diagonal = gram.diagonal().astype(np.float64)
-        between = np.sum(np.square(gram), dtype=np.float64) - diagonal @ diagonal
-        return float(diagonal.sum() ** 2 / max(between, 1e-30))
+        values = np.maximum(np.linalg.eigvalsh(gram), 1e-20).astype(np.float64)
+        return values / values.sum()
 
     def values(self, effects: np.ndarray) -> np.ndarray:
         """(Z @ effects)', centred."""

@@ -16,7 +16,7 @@ FIRST_SWEEP = 24  # most fits have converged by then
 INTERVAL = 12  # sweeps, in which the effects catch up with a jump
 LAG = 3
 _SLOW = 0.6  # ratio of two successive changes over LAG sweeps
-_LONGEST = 40.0  # multiple of the last change
+_LONGEST = 400.0  # multiple of the last change
 _MOST_LOG_VARIANCE = 1.0
 _MOST_CORRELATION = 0.2
 

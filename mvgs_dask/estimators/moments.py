@@ -50,7 +50,7 @@ class Moments:
         ]
         labels = design.traits, design.envs, design.scale
         self.structures: list[Structure | Adaptive] = [
-            Adaptive(design, term.sample.effective_markers())
+            Adaptive(design, term.sample.component_shares())
             if model.covariance == "auto"
             else structure_for(model.covariance, *labels)
             for term in solver.terms
@@ -158,8 +158,6 @@ class Moments:
         products = products.astype(np.float64) * np.outer(seen, seen)
         moment = total * _quotient(products + products.T, traces[:, None] + traces)
         moment = bounded(moment, LEAST_GENETIC / spread)
-        if isinstance(structure, Adaptive):
-            structure.observe(current.residual.diagonal() / self._mean_weight / spread, covariance)
         return structure.project(moment, self._problem.design.counts)
 
     def _over_traits(self, products: np.ndarray) -> np.ndarray:
