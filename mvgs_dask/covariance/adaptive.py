@@ -13,9 +13,9 @@ from mvgs_dask.covariance.bending import bend, correlations
 from mvgs_dask.covariance.compound import CompoundSymmetry
 from mvgs_dask.design.design import Design
 
-PRIOR_RECORDS = 20  # a column with this many records goes half way to its trait's average
-RAMP = (0.6, 1.2)  # multiples of the noise's edge, between which a factor comes in
-POWER = 4
+_PRIOR_RECORDS = 20  # a column with this many records goes half way to its trait's average
+_RAMP = (0.6, 1.2)  # multiples of the noise's edge, between which a factor comes in
+_POWER = 4  # the share of the rest falls as (1 + K sum(w^2)) to this power
 _LEAST_SPECIFIC = 0.02
 _ROUNDS = 30
 
@@ -34,11 +34,11 @@ class Adaptive:
         self._trait, self._same_env = trait, env[:, None] == env
         self._compound = CompoundSymmetry(trait, env)
         self._peers = trait[:, None] == trait
-        self._own = design.counts / (design.counts + PRIOR_RECORDS)
+        self._own = design.counts / (design.counts + _PRIOR_RECORDS)
         n_lines = np.count_nonzero(np.bincount(design.line))
         self._noise = max(shares @ shares - 1 / len(shares), 0) + 1 / n_lines
         self._edge = noise_edge(shares, max(size - 1, 1))
-        self._rest_share = (1 + (size - 1) * self._noise) ** -POWER
+        self._rest_share = (1 + (size - 1) * self._noise) ** -_POWER
         self._n_factors = 0
 
     def project(self, moment: np.ndarray, counts: np.ndarray) -> np.ndarray:
@@ -61,11 +61,17 @@ class Adaptive:
         return f"auto: compound symmetry, {factors}, {self._rest_share:.0%} of the rest"
 
     def _evened(
-        self, correlation: np.ndarray, compound: np.ndarray, variances: np.ndarray, counts: np.ndarray
+        self,
+        correlation: np.ndarray,
+        compound: np.ndarray,
+        variances: np.ndarray,
+        counts: np.ndarray,
     ) -> np.ndarray:
         """James-Stein shrinkage of how far each column's mean correlation is from its trait's."""
         n_peers = self._peers.sum(axis=1)
-        departure = ((correlation - compound) * self._peers).sum(axis=1) / np.maximum(n_peers - 2, 1)
+        departure = ((correlation - compound) * self._peers).sum(axis=1) / np.maximum(
+            n_peers - 2, 1
+        )
         shared = ((compound * self._peers).sum(axis=1) - 1) / np.maximum(n_peers - 1, 1)
         shared, genetic = np.clip(shared, 0.01, 0.99), np.clip(variances, 0.05, 0.95)
         noise = shared * ((1 - shared) * self._noise + (1 - genetic) / (4 * genetic * counts))
@@ -88,7 +94,7 @@ class Adaptive:
         for _ in range(_ROUNDS):
             # Noise also reaches down, and so shows its size where the theory falls short.
             edge = max(self._edge * max(level, _LEAST_SPECIFIC), -2 * values[0])
-            share = np.interp((values - level) / edge, RAMP, (0, 1))
+            share = np.interp((values - level) / edge, _RAMP, (0, 1))
             level = np.average(values, weights=1 - share + 1e-9)
         self._n_factors = int((share > 0.5).sum())
         vectors = vectors if colour is None else colour @ vectors

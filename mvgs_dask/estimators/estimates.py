@@ -24,13 +24,8 @@ class Estimates:
 
     def flattened(self) -> list[np.ndarray]:
         """The genetic variances, and all others."""
-        return [self.genetic.ravel(), np.concatenate([part.ravel() for part in self._others])]
-
-    def like(self, genetic: np.ndarray, others: np.ndarray) -> "Estimates":
-        """The inverse of `flattened`, for estimates of the same shape."""
-        parts = [genetic, *np.split(others, np.cumsum([part.size for part in self._others[:-1]]))]
-        pairs = zip(parts, (self.genetic, *self._others), strict=True)
-        return Estimates(*(part.astype(float).reshape(own.shape) for part, own in pairs))
+        others = self.residual, self.main, self.interaction, self.random
+        return [self.genetic.ravel(), np.concatenate([part.ravel() for part in others])]
 
     def matrices(self) -> list[np.ndarray]:
         return [
@@ -46,7 +41,3 @@ class Estimates:
         genetic, random = rest[: len(self.genetic)], rest[len(self.genetic) :]
         variances = np.reshape([matrix.diagonal() for matrix in random], self.random.shape)
         return Estimates(np.array(genetic), residual, main, interaction, variances)
-
-    @property
-    def _others(self) -> tuple[np.ndarray, ...]:
-        return self.residual, self.main, self.interaction, self.random

@@ -16,7 +16,7 @@ from mvgs_dask.engine.checkpoints import Checkpoints, State
 from mvgs_dask.engine.convergence import Trail
 from mvgs_dask.engine.noise import Noise
 from mvgs_dask.engine.variances import Variances
-from mvgs_dask.estimators import extrapolation
+from mvgs_dask.estimators import momentum
 from mvgs_dask.estimators.estimates import Estimates
 from mvgs_dask.estimators.moments import Moments
 from mvgs_dask.estimators.planning import Setup, set_up
@@ -85,8 +85,8 @@ class _Iteration:
         self._restore(self._checkpoints.load(STAGE) if self._checkpoints else None)
         while not self._converged and len(self.errors) < run.max_sweeps:
             started = time.perf_counter()
-            if self._moments:
-                self._jump_if_due()
+            if self._moments and len(self.errors) >= momentum.FIRST_SWEEP:
+                self._gain_momentum()
             variances, noise = self._current()
             self._solver.sweep(variances.genetic, noise, len(self.errors))
             if self._moments:
@@ -110,18 +110,11 @@ class _Iteration:
         assert self._problem.known and self._setup.noise
         return self._problem.known, self._setup.noise
 
-    def _jump_if_due(self) -> None:
-        since = len(self.errors) - extrapolation.FIRST_SWEEP
-        if since < 0 or since % extrapolation.INTERVAL:
-            return
-        earlier = (
-            self._estimates.like(*(trail.values[-1 - lag] for trail in self._trails[1:]))
-            for lag in (2 * extrapolation.LAG, extrapolation.LAG)
-        )
-        history = [estimates.matrices() for estimates in (*earlier, self._estimates)]
-        self._estimates = self._estimates.with_matrices(self._extrapolation.ahead(history))
-        for trail in self._trails:
-            trail.values = []
+    def _gain_momentum(self) -> None:
+        self._estimates = self._momentum.ahead(self._estimates)
+        if self._momentum.braked:
+            for trail in self._trails:
+                trail.values = []
 
     def _error(self) -> float:
         """The largest of the errors left in breeding values, genetic and other variances."""
@@ -135,16 +128,14 @@ class _Iteration:
             )
         pairs = zip(self._trails, watched, strict=False)
         error = max(trail.error_after(values.astype(np.float32)) for trail, values in pairs)
-        # After a jump the effects catch up quickly, which says nothing of the drift that is left.
+        # The changes drop when the momentum does, which says nothing of the drift that is left.
         settling = len(self._trails[0].values) <= min(len(self.errors), _SETTLING)
         return self.errors[-1] if settling else error
 
     def _state(self) -> State:
         state = self._solver.state() | {"errors": np.array(self.errors)}
         state |= {f"trail_{n}": np.array(trail.values) for n, trail in enumerate(self._trails)}
-        return (
-            state | self._extrapolation.state | (self._estimates.arrays() if self._moments else {})
-        )
+        return state | self._momentum.state | (self._estimates.arrays() if self._moments else {})
 
     def _restore(self, state: State | None) -> None:
         problem, solver = self._problem, self._solver
@@ -160,7 +151,7 @@ class _Iteration:
             self._moments = Moments(problem, self._setup.adjustment, solver)
         if self._moments:
             self._estimates = Estimates.from_arrays(state) if state else self._moments.start()
-        self._extrapolation = extrapolation.Extrapolation(state)
+        self._momentum = momentum.Momentum(state)
         size = problem.design.n_columns
         self._trails = [Trail(_LEAST_SIZE * n**0.5) for n in (solver.n_sampled * size, size, size)]
         self.errors = state["errors"].tolist() if state else []

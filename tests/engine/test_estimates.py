@@ -117,13 +117,13 @@ def test_awkward_columns_never_abort_a_fit(covariance, method):
 
 
 def test_a_common_residual_is_one_variance_per_trait():
-    genotypes = trials.dosages()
+    genotypes = trials.dosages(600, 200)
     records, _ = trials.simulate(genotypes, 3, 2)
     records["y1"] *= 10
     fit = trials.fit(genotypes, records, residual="common")
     variances = np.diag(fit.dataset["residual_covariance"]).reshape(2, 3)
     np.testing.assert_allclose(variances, variances[:, :1] * np.ones(3))
-    np.testing.assert_allclose(variances[:, 0], [1, 100], rtol=0.35)
+    np.testing.assert_allclose(variances[:, 0], [1, 100], rtol=0.2)
 
 
 def test_models_that_the_data_cannot_identify_are_refused():

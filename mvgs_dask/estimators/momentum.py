@@ -1,0 +1,63 @@
+"""Momentum along the slow drift of variances that the data barely determine.
+
+In a small environment, genetic and residual variance trade places at a rate near 1 per sweep.
+Nesterov's momentum on log variances and correlations takes about the square root of those sweeps,
+and leaves the fixed point where it is. It starts afresh when an update points backward.
+"""
+
+import numpy as np
+
+from mvgs_dask.covariance.bending import bend, correlations, is_bent
+from mvgs_dask.engine.checkpoints import State
+from mvgs_dask.estimators.estimates import Estimates
+
+FIRST_SWEEP = 16  # by then the effects follow the variances closely
+_MOST_LOG_STEP = 0.3
+_MANY_STEPS = 8
+
+
+class Momentum:
+    def __init__(self, state: State | None) -> None:
+        self.state = {k: v for k, v in (state or {}).items() if k.startswith("momentum_")}
+        self.braked = False  # whether the last step lost much momentum
+
+    def ahead(self, estimates: Estimates) -> Estimates:
+        """The variances for the next sweep, after the last sweep's update gave these."""
+        matrices = estimates.matrices()
+        now, steps = _coordinates(matrices), 1
+        change = now - self.state.get("momentum_previous", now)
+        if self.state:
+            backward = change @ (now - self.state["momentum_used"]) < 0
+            steps = 0 if backward else int(self.state["momentum_steps"]) + 1
+            self.braked = bool(backward and self.state["momentum_steps"] >= _MANY_STEPS)
+        if any(map(is_bent, estimates.genetic)):  # bending has kinks, around which it would circle
+            steps = min(steps, 1)
+        step = steps / (steps + 3) * change
+        used = now + np.clip(step, -_MOST_LOG_STEP, _MOST_LOG_STEP)
+        self.state = {
+            "momentum_previous": now,
+            "momentum_used": used,
+            "momentum_steps": np.array(steps),
+        }
+        return estimates.with_matrices(_matrices(used, matrices)) if steps else estimates
+
+
+def _coordinates(matrices: list[np.ndarray]) -> np.ndarray:
+    """Log variances, and correlations on a scale at which a column's weigh as much as one."""
+    parts = []
+    for matrix in matrices:
+        correlation, deviations = correlations(matrix)
+        parts += [2 * np.log(deviations), correlation.ravel() / len(matrix) ** 0.5]
+    return np.concatenate(parts)
+
+
+def _matrices(coordinates: np.ndarray, like: list[np.ndarray]) -> list[np.ndarray]:
+    ends = np.cumsum([size for matrix in like for size in (len(matrix), matrix.size)])
+    parts, matrices = np.split(coordinates, ends), []
+    for matrix, logs, scaled in zip(like, parts[::2], parts[1::2], strict=False):
+        correlation = scaled.reshape(matrix.shape) * len(matrix) ** 0.5
+        if np.triu(matrix, 1).any():
+            correlation = bend(correlation)[0]
+        deviations = np.exp(logs / 2) * (matrix.diagonal() > 0)
+        matrices.append(correlation * np.outer(deviations, deviations))
+    return matrices
