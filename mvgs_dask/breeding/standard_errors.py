@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import xarray as xr
+from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from mvgs_dask.breeding.reliability_simulation import DEFAULT_SAMPLES, Simulator, run_trials
@@ -80,7 +81,7 @@ def _beyond_fixed_effects(design: Design) -> tuple[np.ndarray, np.ndarray]:
     for column in range(design.n_columns):
         span, fixed = design.span(column), design.fixed_matrix(column)
         value, weight = design.value[span], design.weight[span]
-        weighted = fixed.T * weight
+        weighted = sparse.csr_array(fixed.T * weight)
         effects = spsolve((weighted @ fixed).tocsc(), weighted @ value)
         residuals[span] = value - fixed @ np.atleast_1d(effects)
         spread[column] = np.sqrt(weight @ residuals[span] ** 2)

@@ -82,6 +82,8 @@ class ClusterTeam:
         plan: Plan,
         traffic: Traffic,
     ) -> None:
+        from distributed import Actor
+
         self._client, self._sources, self._lines, self._traffic = client, sources, lines, traffic
         self._n_columns = observations.n_columns
         self._begin: tuple | None = None
@@ -97,7 +99,10 @@ class ClusterTeam:
         self._actors: list[Any] = []
         self._columns = []
         try:
-            self._actors = self._wait(self._tasks)
+            self._wait(self._tasks)
+            with client.as_current():  # an actor from a result would bind to the default client
+                pairs = zip(self._addresses, self._tasks, strict=True)
+                self._actors = [Actor(NodeActor, address, task.key) for address, task in pairs]
             for index, actor, address in zip(
                 np.unique(owner), self._actors, self._addresses, strict=True
             ):

@@ -28,6 +28,13 @@ class CompoundSymmetry(Structure):
         self._centring = 0.0 if nested else 1 / (int(env.max()) + 1)
         self._contrast = self._same_env - self._centring
 
+    @classmethod
+    def over(cls, trait: np.ndarray, env: np.ndarray) -> "CompoundSymmetry":
+        """The columns of a wide table, which has no environments, all share one correlation."""
+        if env.max() == 0:
+            return cls(np.zeros(len(trait), dtype=np.intp), np.arange(len(trait)))
+        return cls(trait, env)
+
     def project(self, moment: np.ndarray, counts: np.ndarray) -> np.ndarray:
         correlation, deviations = correlations(moment)
         result, factor = bend(self.pattern(correlation, counts))
@@ -98,7 +105,7 @@ class CompoundSymmetry(Structure):
 
     def averages(self, correlation: np.ndarray, counts: np.ndarray) -> list[np.ndarray]:
         """Mean correlations of the pairs of traits, within and between environments."""
-        root = np.sqrt(np.maximum(counts, 1))
+        root = np.sqrt(np.maximum(counts, 1e-12))
         # A variance near zero makes wild correlations, which must not swamp the others.
         bounded = np.clip(correlation, -1.5, 1.5)
         means = []

@@ -31,9 +31,7 @@ def structure_for(
     if name == "cs":
         if size == 1:
             return Diagonal(size)
-        if env.max() == 0:  # the columns of a wide table all share one correlation
-            return CompoundSymmetry(np.zeros(size, dtype=np.intp), np.arange(size))
-        return CompoundSymmetry(trait, env)
+        return CompoundSymmetry.over(trait, env)
     if match := re.fullmatch(r"fa([1-9]\d*)", name):
         return FactorAnalytic(size, min(int(match[1]), size))
     if match := re.fullmatch(r"sfa([1-9]\d*),([1-9]\d*)", name):

@@ -8,12 +8,12 @@ import numpy as np
 from mvgs_dask.design.design import Design, FixedEffects, RandomFactor, column_labels
 from mvgs_dask.design.fixed import FixedFit, fit_fixed
 from mvgs_dask.design.records import Records
+from mvgs_dask.design.replication import FEW_LINES
 from mvgs_storage.cells import listed
 from mvgs_storage.errors import InputError, Notes
 
 _LEAST_LINES = 3
 _LEAST_DEGREES_OF_FREEDOM = 2
-_FEW_LINES = 10
 _ROUNDING = 1e-12  # a standard deviation below this share of the values is none
 
 
@@ -44,7 +44,7 @@ def build_design(records: Records, notes: Notes, keep: np.ndarray | None = None)
             fixed.append(fit.effects)
             for term in fit.aliased:
                 aliased[term].append(label)
-        if n_lines < _FEW_LINES:
+        if n_lines < FEW_LINES:
             small.append(label)
         span = slice(starts[-1], starts[-1] + len(rows))
         record[span], value[span] = rows, (values - values.mean()) / scale
@@ -153,6 +153,6 @@ def _report(
         )
     if small:
         notes.warn(
-            f"Fewer than {_FEW_LINES} lines have records in {listed(small)}; the variances there "
+            f"Fewer than {FEW_LINES} lines have records in {listed(small)}; the variances there "
             "are poorly estimated."
         )

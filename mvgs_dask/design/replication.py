@@ -7,6 +7,7 @@ from mvgs_dask.design.design import Design
 # Repeated checks alone are too few lines to estimate a variance of line effects from.
 _LEAST_SHARE = 0.2
 _LEAST_CELLS = 10
+FEW_LINES = 10
 
 
 def has_replicates(design: Design) -> bool:
@@ -17,6 +18,11 @@ def has_replicates(design: Design) -> bool:
 def replicated_columns(design: Design) -> np.ndarray:
     """The same for each column."""
     return np.add.reduceat(_repeats(design), design.starts[:-1]) > 0
+
+
+def scarce_columns(design: Design) -> np.ndarray:
+    """Whether a column has too few lines to estimate its variances."""
+    return np.add.reduceat(~_repeats(design), design.starts[:-1], dtype=np.int64) < FEW_LINES
 
 
 def well_replicated(design: Design) -> bool:

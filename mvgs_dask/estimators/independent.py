@@ -7,6 +7,7 @@ from scipy import linalg
 
 from mvgs_dask.cluster.tasks import share_and_run
 from mvgs_dask.design.regrouping import of_columns
+from mvgs_dask.design.replication import scarce_columns
 from mvgs_dask.engine.variances import Variances
 from mvgs_dask.estimators import pegs
 from mvgs_dask.estimators.problem import GeneticEffects, Problem, Solution
@@ -17,6 +18,8 @@ def applies(problem: Problem) -> bool:
     model, client = problem.model, problem.run.client
     unlinked = model.covariance == "diag" and model.residual != "us" and problem.known is None
     if client is None or not unlinked or problem.start is not None:
+        return False
+    if scarce_columns(problem.design).any():  # they borrow from the others
         return False
     # With fewer traits than workers, one sweep over all workers uses them better.
     return len(set(problem.design.traits)) >= max(len(client.nthreads()), 2)

@@ -21,6 +21,7 @@ from mvgs_dask.engine.sweep import Term
 from mvgs_dask.engine.variances import Variances
 from mvgs_dask.estimators.estimates import Estimates
 from mvgs_dask.estimators.problem import Problem
+from mvgs_dask.estimators.scarcity import Scarcity
 from mvgs_storage.cells import listed
 
 # Floors, as shares of a column's variance after its fixed effects.
@@ -56,6 +57,7 @@ class Moments:
             for term in solver.terms
         ]
         self._residual = residual_structure(model.residual or "diag", *labels)
+        self._scarcity = Scarcity(design)
         self._freedom = self._residual_freedom()
         self._univariate = model.covariance == "diag"
         self._has_main = bool(model.line_effect) and not self._univariate
@@ -105,6 +107,7 @@ class Moments:
         products, by_line, by_env, by_column = self._solver.team.total("moments")
         residual = _quotient(products + products.T, self._freedom)
         residual = bounded(residual, LEAST_RESIDUAL * self._mean_weight)
+        residual = self._scarcity.pooled(residual, self._mean_weight)
         new = replace(
             current,
             genetic=np.array([self._genetic(term, current) for term in self._solver.terms]),
@@ -142,6 +145,11 @@ class Moments:
                     f"The {name} variance is estimated as zero in {listed(labels[low])}, and is "
                     "held at a floor just above."
                 )
+        if self._scarcity.columns.any():
+            problem.notes.warn(
+                f"In {listed(labels[self._scarcity.columns])}, heritabilities and correlations "
+                "are taken from the other columns."
+            )
         if self._residual.bent:
             problem.notes.warn("The residual covariance estimate was bent to be positive definite.")
 
@@ -157,7 +165,7 @@ class Moments:
         seen = measures.traces > _ABSORBED * total * spread * self._adjustment.total_weights
         products = products.astype(np.float64) * np.outer(seen, seen)
         moment = total * _quotient(products + products.T, traces[:, None] + traces)
-        moment = bounded(moment, LEAST_GENETIC / spread)
+        moment = self._scarcity.pooled(bounded(moment, LEAST_GENETIC / spread))
         return structure.project(moment, self._problem.design.counts)
 
     def _over_traits(self, products: np.ndarray) -> np.ndarray:
