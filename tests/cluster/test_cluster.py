@@ -1,0 +1,133 @@
+"""The same fit on Dask workers, also when they die."""
+
+import os
+import signal
+import threading
+import time
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import mvgs_dask as mvgs
+from mvgs_dask.cluster.partition import owners
+from mvgs_dask.cluster.tasks import connect
+from mvgs_dask.engine.adjustment import Adjustment
+from mvgs_dask.engine.solver import Solver
+from tests import trials
+from tests.reml.trials import problem_of
+from tests.trials import error
+
+GENOTYPES = trials.dosages(300, 700, missing=0.02)
+CASES = {
+    "environments": ({"n_envs": 6, "fill": 0.4}, {}),
+    "one environment, split by lines": ({"n_envs": 1}, {}),
+    "polished": ({"n_envs": 12, "fill": 1, "genetic": trials.compound(12, 0.8, 3)}, {}),
+    "thgs": ({}, {"method": "thgs", "covariance": "us"}),
+    "traits and fixed effects": (
+        {"n_traits": 2, "missing": 0.2, "weighted": True},
+        {"fixed": "C(block) + stand", "weights": "w"},
+    ),
+    "line effect": (
+        {"replicates": 2, "line_variance": 1, "block_variance": 0.5},
+        {"random": "block"},
+    ),
+    "kernels": ({}, {"kernels": ["additive", "dominance"], "covariance": "cs"}),
+    "independent traits": ({"n_traits": 3, "n_envs": 2}, {"covariance": "diag"}),
+}
+
+
+@pytest.fixture(scope="module")
+def client():
+    with connect(2, None, 1) as client:
+        yield client
+
+
+@pytest.fixture(scope="module")
+def store(tmp_path_factory):
+    return mvgs.import_genotypes(GENOTYPES, tmp_path_factory.mktemp("cluster") / "lines.zarr")
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_workers_give_the_result_of_one_process(case, client, store):
+    simulation, options = CASES[case]
+    records, _ = trials.simulate(GENOTYPES, **simulation)
+    alone, spread = (trials.fit(store, records, client=c, **options) for c in (None, client))
+    assert alone.converged and spread.converged
+    assert error(spread.gebv, alone.gebv) < 2e-3
+    assert error(spread.dataset["term_covariance"], alone.dataset["term_covariance"]) < 2e-3
+    if case == "independent traits":
+        assert spread.summary["tasks"] == 3
+    else:
+        assert spread.summary["cluster"]["workers"] == 2
+
+
+def test_only_block_sized_messages_travel(client):
+    per_sweep = []
+    for n_lines in (2100, 6300):
+        genotypes = trials.dosages(n_lines, 256)
+        records, _ = trials.simulate(genotypes, 2, genetic=np.eye(2))
+        fit = trials.fit(genotypes, records, client=client, covariance="diag")
+        per_sweep.append(fit.summary["cluster"]["bytes_per_sweep"])
+    assert per_sweep[1] < 1.2 * per_sweep[0] < 40 * 256 * 2
+
+
+def test_workers_own_whole_environments_unless_one_is_too_large():
+    def shares(sizes):
+        parts = [pd.DataFrame({"line": GENOTYPES.index[:n], "env": f"E{k}"}) for k, n in enumerate(sizes)]
+        table = pd.concat(parts).assign(t0=lambda rows: np.sin(np.arange(len(rows))))
+        observations = Adjustment(problem_of(table, GENOTYPES).design).observations(False, 0)
+        return pd.crosstab(owners(observations, 2), observations.column).to_numpy().tolist()
+
+    assert shares([100, 98, 102, 101]) == [[100, 98, 0, 0], [0, 0, 102, 101]]
+    assert shares([20, 300]) == [[20, 140], [0, 160]]
+
+
+def test_folds_and_simulated_trials_do_not_depend_on_the_workers(client, store):
+    records, _ = trials.simulate(GENOTYPES)
+    options = {"id": "line", "env": "env", "traits": "y0", "scheme": "cv2", "folds": 3}
+    alone, spread = (mvgs.cross_validate(store, records, client=c, **options) for c in (None, client))
+    pd.testing.assert_frame_equal(alone.predictions, spread.predictions, atol=1e-4)
+    options = {"reliability": "sampled", "samples": 4}
+    alone, spread = (trials.fit(store, records, client=c, **options) for c in (None, client))
+    assert error(spread.reliability, alone.reliability) < 0.02
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_worker_killed_at_a_random_point_changes_nothing(seed, client, store, monkeypatch):
+    monkeypatch.setenv("MVGS_CHECKPOINT_SECONDS", "0" if seed else "1000")
+    records, _ = trials.simulate(GENOTYPES, 5, fill=0.5)
+    options = {"client": client, "tolerance": 1e-4}
+    unbroken = trials.fit(store, records, **options)
+    random, sweep = np.random.default_rng(seed), Solver.sweep
+    victims = [random.choice(list(client.run(os.getpid).values()))]
+    fatal = random.integers(1, unbroken.summary["sweeps"] - 2)
+
+    def sweep_and_kill(self, genetic, noise, number):
+        if number == fatal and victims:
+            arguments = int(victims.pop()), signal.SIGKILL
+            threading.Timer(random.uniform(0, 0.02), os.kill, arguments).start()
+            time.sleep(0.005)
+        sweep(self, genetic, noise, number)
+
+    monkeypatch.setattr(Solver, "sweep", sweep_and_kill)
+    broken = trials.fit(store, records, **options)
+    assert any("worker was lost" in warning for warning in broken.summary["warnings"])
+    np.testing.assert_array_equal(broken.gebv, unbroken.gebv)
+
+
+def test_a_damaged_chunk_is_named_by_a_worker(client, tmp_path):
+    genotypes = trials.dosages(2100, 600)
+    store = mvgs.import_genotypes(genotypes, tmp_path / "lines.zarr")
+    next((tmp_path / "lines.zarr" / "packed_dosage" / "c" / "1").iterdir()).unlink()
+    with pytest.raises(mvgs.InputError, match="packed_dosage/c/1/"):
+        trials.fit(store, trials.simulate(genotypes)[0], client=client)
+
+
+def test_the_command_joins_a_scheduler(client, store, tmp_path, mvgs_command):
+    trials.simulate(GENOTYPES)[0].to_csv(tmp_path / "trials.csv", index=False)
+    client.write_scheduler_file(tmp_path / "scheduler.json")
+    assert all("127.0.0.1" in address for address in [client.scheduler.address, *client.nthreads()])
+    fit = ["fit", store.location, "trials.csv", "--env", "env", "--trait", "y0", "--out", "out"]
+    mvgs_command(*fit, "--scheduler", "scheduler.json", cwd=tmp_path)
+    assert mvgs.load_fit(tmp_path / "out").summary["cluster"]["workers"] == 2
