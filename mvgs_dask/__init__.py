@@ -21,10 +21,12 @@ _HOMES = {
     "simulate_trials": "mvgs_dask.simulate.trials",
     "write_report": "mvgs_dask.report.page",
 }
-__all__ = sorted(_HOMES)
+__all__ = sorted([*_HOMES, "plots"])
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return import_module("mvgs_dask.report.plots")
     if name not in _HOMES:
         raise AttributeError(f"module 'mvgs_dask' has no attribute {name!r}")
     return getattr(import_module(_HOMES[name]), name)

@@ -11,12 +11,11 @@ from mvgs_dask.breeding.earlier import warm_started
 from mvgs_dask.breeding.model import Fit
 from mvgs_dask.breeding.new_environments import add_environments
 from mvgs_dask.breeding.prediction import prediction_variables
-from mvgs_dask.breeding.preparing import identity_of, make_problem, prepare
+from mvgs_dask.breeding.preparing import identity_of, read_inputs
 from mvgs_dask.breeding.reliability import check_reliability, reliability_variables
 from mvgs_dask.breeding.settings import Settings
 from mvgs_dask.breeding.standard_errors import simulated_errors
 from mvgs_dask.breeding.summary import describe_run, so_far, to_json
-from mvgs_dask.design.building import build_design
 from mvgs_dask.engine.checkpoints import Checkpoints
 from mvgs_dask.estimators.estimate import estimate
 from mvgs_storage.errors import Notes, logger
@@ -51,9 +50,7 @@ class Job:
 
     def __init__(self, genotypes: Any, phenotypes: Any, settings: Settings) -> None:
         self.started, self.notes = time.perf_counter(), Notes()
-        inputs = prepare(genotypes, phenotypes, settings, self.notes)
-        design = build_design(inputs.records, self.notes)
-        problem = make_problem(design, inputs.relationships, settings, self.notes)
+        inputs, problem = read_inputs(genotypes, phenotypes, settings, self.notes)
         if settings.sources.warm_start is not None:
             problem = warm_started(problem, settings.sources.warm_start)
         self.problem, self._covariates = problem, inputs.covariates

@@ -9,21 +9,26 @@ import numpy as np
 import pandas as pd
 
 from mvgs_dask.breeding.earlier import known_variances
+from mvgs_dask.breeding.reliability import check_reliability
 from mvgs_dask.breeding.settings import Settings
 from mvgs_dask.design import replication
+from mvgs_dask.design.building import build_design
 from mvgs_dask.design.covariates import read_env_covariates
 from mvgs_dask.design.design import Design
 from mvgs_dask.design.records import Records, candidate_names, read_records
 from mvgs_dask.engine.relationships.base import Relationship
 from mvgs_dask.engine.relationships.building import build_relationships
 from mvgs_dask.engine.relationships.kinship import open_kinship
+from mvgs_dask.estimators.estimate import check_memory
 from mvgs_dask.estimators.problem import Problem
 from mvgs_dask.options import ModelOptions
 from mvgs_storage.errors import InputError, Notes
 from mvgs_storage.genotypes import GenotypeStore
 from mvgs_storage.importing import open_genotypes
+from mvgs_storage.resources import TooLittleMemory, refuse_for_all_steps
 from mvgs_storage.sources import as_store
 
+_QUICK = 100_000_000  # bytes of a genotype file
 _NAMED_FORMATS = (".bed", ".pgen", ".bgen", ".bcf", ".vcf", ".vcf.gz")
 
 
@@ -35,8 +40,8 @@ class Inputs:
     described: dict[str, Any]
 
 
-def prepare(
-    genotypes: Any, phenotypes: Any, settings: Settings, notes: Notes, groups: tuple[str, ...] = ()
+def _prepare(
+    genotypes: Any, phenotypes: Any, settings: Settings, notes: Notes, groups: tuple[str, ...]
 ) -> Inputs:
     """`groups` are further columns of the records to keep."""
     sources, run = settings.sources, settings.run
@@ -64,6 +69,34 @@ def prepare(
     given = {"genotypes": genotypes, "phenotypes": phenotypes, **vars(sources), "scratch": None}
     described = {name: _name(source) for name, source in given.items() if source is not None}
     return Inputs(records, relationships, covariates, described)
+
+
+def read_inputs(
+    genotypes: Any, phenotypes: Any, settings: Settings, notes: Notes, groups: tuple[str, ...] = ()
+) -> tuple[Inputs, Problem]:
+    """A cap too small even for reading is refused with one that the fit keeps too."""
+
+    def read(settings: Settings, notes: Notes) -> tuple[Inputs, Problem]:
+        inputs = _prepare(genotypes, phenotypes, settings, notes, groups)
+        design = build_design(inputs.records, notes)
+        return inputs, make_problem(design, inputs.relationships, settings, notes)
+
+    def rehearse(cap: int) -> None:
+        capped = replace(settings, run=replace(settings.run, memory=cap))
+        problem = read(capped, Notes(silent=True))[1]
+        check_reliability(problem)
+        check_memory(problem)
+
+    try:
+        return read(settings, notes)
+    except TooLittleMemory as refusal:
+        if (
+            _is_local(genotypes)
+            and os.path.isfile(genotypes)
+            and os.path.getsize(genotypes) > _QUICK
+        ):
+            raise refusal.advising("The fit that follows may need more.") from None
+        refuse_for_all_steps(refusal, settings.run.memory, rehearse, "This fit")
 
 
 def make_problem(

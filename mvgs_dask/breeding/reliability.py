@@ -20,8 +20,8 @@ from mvgs_dask.engine.relationships.explicit import row_tiles
 from mvgs_dask.engine.relationships.nonadditive import NonAdditive
 from mvgs_dask.engine.variances import Variances
 from mvgs_dask.estimators.problem import Problem, Solution
-from mvgs_storage.errors import InputError, logger
-from mvgs_storage.resources import format_size, headroom, machine_memory, require
+from mvgs_storage.errors import logger
+from mvgs_storage.resources import TooLittleMemory, format_size, headroom, machine_memory, require
 
 FEW_SECONDS = 2.5e11  # operations; one core does about 4e10 a second
 _FIT_SWEEPS = 30
@@ -38,8 +38,8 @@ def check_reliability(problem: Problem) -> None:
         needed = _exact_cost(problem, variances, np.inf, headroom(memory)).memory
         try:
             require(needed, memory, "Computing exact reliabilities")
-        except InputError as error:
-            raise InputError(f"{error} --reliability sampled needs less.") from None
+        except TooLittleMemory as error:
+            raise error.advising("--reliability sampled needs less.") from None
     if method == "sampled" or (problem.model.standard_errors and problem.model.method != "reml"):
         require(simulation_bytes(problem), memory, "Simulating trials")
 

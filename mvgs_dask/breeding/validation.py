@@ -12,7 +12,7 @@ import pandas as pd
 from mvgs_dask.breeding.assembly import breeding_values
 from mvgs_dask.breeding.folds import SCHEMES, Folds, assign_folds
 from mvgs_dask.breeding.new_environments import new_columns
-from mvgs_dask.breeding.preparing import Inputs, digest, identity_of, make_problem, prepare
+from mvgs_dask.breeding.preparing import Inputs, digest, identity_of, make_problem, read_inputs
 from mvgs_dask.breeding.settings import Settings
 from mvgs_dask.breeding.summary import describe_run, so_far
 from mvgs_dask.cluster.tasks import share_and_run, task_seed
@@ -70,11 +70,9 @@ class ValidationJob:
         _check(settings, scheme, folds, leave_out)
         self.started, self.notes = time.perf_counter(), Notes()
         self._client, self._scheme = settings.run.client, scheme
-        inputs = prepare(
-            genotypes, phenotypes, settings, self.notes, (leave_out,) if leave_out else ()
-        )
-        design = build_design(inputs.records, self.notes)
-        whole = make_problem(design, inputs.relationships, settings, self.notes)
+        groups = (leave_out,) if leave_out else ()
+        inputs, whole = read_inputs(genotypes, phenotypes, settings, self.notes, groups)
+        design = whole.design
         count, seed = 5 if folds is None else folds, settings.run.seed
         assigned = assign_folds(inputs.records, scheme, count, leave_out, seed, self.notes)
         self._described = describe_run(whole, inputs, settings)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mvgs_dask.engine.absorption import Absorption
 from mvgs_dask.engine.adjustment import Adjustment
 from mvgs_dask.engine.checkpoints import State
 from mvgs_dask.engine.node import Team
@@ -92,7 +93,7 @@ class Solver:
         """One pass over the markers."""
         adjusted = np.empty_like(term.effects)
         diagonals = np.empty_like(term.effects) if by_marker else None
-        traces, absorbed = np.zeros((2, adjusted.shape[1]))
+        traces, absorption = np.zeros(adjusted.shape[1]), Absorption(self._adjustment)
         self.team.total("begin_measuring")
         self.team.begin(term.index, None)
         for markers in term.schedule.blocks(None):
@@ -100,15 +101,13 @@ class Solver:
             adjusted[markers] = products.T
             explained = self._adjustment.explained(fixed)
             traces += squares.sum(axis=1, dtype=np.float64) - explained.sum(axis=1)
-            absorbed += (explained - self._adjustment.explained_by_means(fixed)).sum(axis=1)
+            absorption.add(products, fixed, explained)
             if diagonals is not None:
                 diagonals[markers] = np.maximum(squares - explained, 0).T
         if not by_marker:
             traces += self.team.total("weighted_norms")
         traces = np.maximum(traces, 0)
-        return Measures(
-            adjusted, traces, diagonals, absorbed / np.maximum(traces + absorbed, 1e-30)
-        )
+        return Measures(adjusted, traces, diagonals, absorption.shares(traces))
 
     def start_from(self, term: Term, effects: np.ndarray, noise: Noise) -> None:
         """Add these effects to a term's."""

@@ -1,19 +1,33 @@
 """How much memory and how many cores this process may use."""
 
 import ctypes
+import gc
+import logging
 import math
 import os
 import re
 import sys
+import traceback
+from collections.abc import Callable
 from pathlib import Path
+from typing import NoReturn
 
 import psutil
 
-from mvgs_storage.errors import InputError
+from mvgs_storage.errors import InputError, logger
 
 _POWERS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
 # Kept free for the interpreter, BLAS buffers and allocator slack, which no plan itemises.
 _RESERVE = 60_000_000
+_MOST_REHEARSED = 1_000_000_000
+
+
+class TooLittleMemory(InputError):
+    least = 0  # bytes
+
+    def advising(self, advice: str) -> "TooLittleMemory":
+        self.args = (f"{self} {advice}",)
+        return self
 
 
 def parse_size(size: str | int) -> int:
@@ -111,5 +125,36 @@ def require(needed: float, cap: int | None, task: str) -> int:
         # The margin covers the small differences in resident size from run to run.
         least = format_size((limit + needed - free) * 1.03)
         source = "--memory is" if cap else "this machine allows"
-        raise InputError(f"{task} needs at least {least} of memory; {source} {format_size(limit)}.")
+        raise _refusal(task, least, f"{source} {format_size(limit)}")
     return free
+
+
+def refuse_for_all_steps(
+    refusal: TooLittleMemory, cap: int | None, rehearse: Callable[[int], None], task: str
+) -> NoReturn:
+    """Name a cap that the later steps keep too. `rehearse` plans them under a given cap."""
+    first = least = refusal.least
+    traceback.clear_frames(refusal.__traceback__)
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        # Rehearsing takes memory and time itself, so only caps near the interpreter's size get it.
+        while cap and least <= min(_MOST_REHEARSED, machine_memory()):
+            try:
+                gc.collect()
+                release_memory()
+                rehearse(least)
+                break
+            except TooLittleMemory as later:
+                least = max(later.least, least + 1_000_000)
+    finally:
+        logger.setLevel(level)
+    if cap is None or least == first:
+        raise refusal from None
+    raise _refusal(task, format_size(least), f"--memory is {format_size(cap)}") from None
+
+
+def _refusal(task: str, least: str, allowed: str) -> TooLittleMemory:
+    refusal = TooLittleMemory(f"{task} needs at least {least} of memory; {allowed}.")
+    refusal.least = parse_size(least)
+    return refusal

@@ -22,12 +22,13 @@ from mvgs_storage.names import checked_lines, name_markers, place_names
 from mvgs_storage.readers.arrays import open_array
 from mvgs_storage.readers.base import MARKER_FIELDS, Reader, ReadOptions
 from mvgs_storage.readers.bed import BedReader
-from mvgs_storage.resources import require
+from mvgs_storage.resources import headroom, require
 from mvgs_storage.rows import FileRows, MoreMarkers, Reordered, Rows, Spool
 from mvgs_storage.writer import Budget, Genotypes, chunk_memory, names_memory
 
 # Readers hold a few blocks at once, in several types.
 _BLOCKS_HELD = 8
+_TYPICAL_MARKERS = 50_000  # counted before a text file has shown how many it has
 _LEAST_BLOCK, _LARGEST_BLOCK = 2_000_000, 32_000_000
 _READER_BYTES = 400_000_000  # set aside for each further file that is read at the same time
 _PROGRESS_SECONDS = 10
@@ -61,7 +62,7 @@ def read_sources(
     sources: list[Any], options: ReadOptions, budget: Budget, notes: Notes
 ) -> Genotypes:
     """Read the inputs into scratch files in `options.scratch`, which must outlive the result."""
-    free = require(_BLOCKS_HELD * _LEAST_BLOCK + names_memory(0, 0), budget.memory, "Importing")
+    free = headroom(budget.memory)  # a cap is refused once the number of lines is known
     threads = 1
     if len(sources) > 1 and free > 2 * _READER_BYTES:
         threads = budget.threads_for(_READER_BYTES, 0, "Importing")
@@ -139,7 +140,8 @@ def _spooled(
 ) -> tuple[pd.DataFrame, FileRows, float]:
     n_lines = len(reader.lines)
     task = f"Importing the {n_lines:,} lines of {name}"
-    require(chunk_memory("packed", n_lines) + names_memory(n_lines, 0), memory, task)
+    needed = chunk_memory("packed", n_lines) + names_memory(n_lines, _TYPICAL_MARKERS)
+    require(needed + _BLOCKS_HELD * _LEAST_BLOCK, memory, task)
     spool = Spool(_scratch_file(options), n_lines)
     frames, n_markers, reported = [], 0, time.monotonic()
     for block in reader.blocks():

@@ -15,11 +15,15 @@ from tests import trials
 def test_help_loads_no_numerical_library():
     code = "import sys, atexit; from mvgs_dask.cli import main\n"
     code += "atexit.register(lambda: print(*sys.modules)); main(['--help'])"
-    words = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.split()
+    words = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True
+    ).stdout.split()
     assert "submit" in words and not {"numpy", "numba", "pandas", "dask"} & set(words)
 
 
-def test_the_demo_writes_what_the_interface_names_from_cached_kernels(tmp_path, mvgs_command, monkeypatch):
+def test_the_demo_writes_what_the_interface_names_from_cached_kernels(
+    tmp_path, mvgs_command, monkeypatch
+):
     assert "true breeding values: 0.8" in mvgs_command("demo", cwd=tmp_path).stderr
     out = tmp_path / "mvgs-demo"
     headers = {
@@ -82,5 +86,7 @@ def test_names_stay_text_and_round_trip(tmp_path, mvgs_command):
     assert "<script>alert" not in (tmp_path / "out" / "report.html").read_text()
     first = mvgs.load_fit(tmp_path / "out")
     assert list(first.gebv["line"].values[: len(names)]) == names
-    again = mvgs.fit(genotypes, tmp_path / "out" / "gebv.csv", env="env", traits="gebv", max_sweeps=2)
+    again = mvgs.fit(
+        genotypes, tmp_path / "out" / "gebv.csv", env="env", traits="gebv", max_sweeps=2
+    )
     assert (again.dataset["n_records"] == 1).all() and "=1+1" in again.gebv["env"].values

@@ -107,7 +107,10 @@ def test_a_full_disk_loses_nothing(trial_files, unbroken, tmp_path, monkeypatch)
             full()
 
     for target, fault in (("numpy.savez", filling), ("mvgs_dask.breeding.model.Fit.save", full)):
-        with monkeypatch.context() as patch, pytest.raises((mvgs.InputError, OSError), match="space"):
+        with (
+            monkeypatch.context() as patch,
+            pytest.raises((mvgs.InputError, OSError), match="space"),
+        ):
             patch.setattr(target, fault)
             fit_to_folder(*trial_files[:2], out, resume=True, **options)
         assert not (out / "gebv.csv").exists()

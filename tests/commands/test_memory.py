@@ -14,7 +14,8 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 MEASURED = """
 import atexit, sys
 from mvgs_dask.cli import main
-atexit.register(lambda: print(open("/proc/self/status").read(), file=sys.stderr))
+status = open("/proc/self/status")
+atexit.register(lambda: sys.stderr.writelines(line for line in status if "HWM" in line))
 main()
 """
 
@@ -46,7 +47,8 @@ def test_every_step_keeps_the_least_cap_that_it_names(tmp_path):
     under_the_least_cap(tmp_path, "predict", "capped", "lines.zarr", "--out", "new.csv")
     assert run(tmp_path, *fit, "--out", "free")[0].returncode == 0
     capped, free, new = (
-        pd.read_csv(tmp_path / name)["gebv"] for name in ("capped/gebv.csv", "free/gebv.csv", "new.csv")
+        pd.read_csv(tmp_path / name)["gebv"]
+        for name in ("capped/gebv.csv", "free/gebv.csv", "new.csv")
     )
     assert error(capped, free) < 0.02 and error(new, capped) < 1e-5
 

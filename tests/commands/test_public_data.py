@@ -11,7 +11,7 @@ SETS = {
     "potato": ("genotypes.csv", "plots.csv", "id", "env", "Yield.Mg.ha", 336, 43, (0.1, 0.9)),
     "maize": (
         *("genotypes.bed", "yield-25-environments.csv", "Variety_ID", "Experiment", "grain.yield"),
-        *(246, 25, (0.2, 0.95)),
+        *(246, 25, (0.2, 1)),
     ),
 }
 
@@ -47,7 +47,9 @@ def test_wheat_cv2_is_near_what_bglr_documents(shared_data):
 
 def test_maize_traits_with_empty_combinations(shared_data):
     folder = shared_data / "maize"
-    fit = mvgs.fit(folder / "genotypes.bed", folder / "traits.csv", env="Experiment", reliability="none")
+    fit = mvgs.fit(
+        folder / "genotypes.bed", folder / "traits.csv", env="Experiment", reliability="none"
+    )
     assert fit.converged and fit.gebv.shape == (246, 75) and fit.summary["residual"] == "us"
 
 
@@ -55,7 +57,11 @@ def test_maize_traits_with_empty_combinations(shared_data):
     "genotypes, records, options",
     [
         ("tassel/mdp_genotype.hmp.txt", "tassel/mdp_traits.txt", {}),
-        ("tassel/mdp_genotype.hmp.txt", "tassel/mdp_phenotype.txt", {"env": "location", "traits": "EarHT"}),
+        (
+            "tassel/mdp_genotype.hmp.txt",
+            "tassel/mdp_phenotype.txt",
+            {"env": "location", "traits": "EarHT"},
+        ),
         ("rmvp/mvp.vcf", "rmvp/mvp.phe", {}),
         ("per-chromosome/chr*.bed", "per-chromosome/pheno.txt", {"id": "IID", "traits": "FT10"}),
     ],

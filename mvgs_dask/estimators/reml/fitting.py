@@ -27,13 +27,17 @@ _OBSERVED_WORK = 2e11  # operations that the observed information may take
 _OBSERVED_PARAMETERS = 60
 
 
-def solve(problem: Problem) -> Solution:
-    """REML estimates of the variances, with the BLUPs at those estimates."""
+def planned(problem: Problem) -> tuple[str, MixedModel, planner.Plan]:
     covariance = problem.model.covariance
     if covariance == "auto":
         covariance = "us" if problem.design.n_columns <= MOST_UNSTRUCTURED else "fa2"
     model = MixedModel(problem, covariance)
-    plan = planner.choose(model, problem)
+    return covariance, model, planner.choose(model, problem)
+
+
+def solve(problem: Problem) -> Solution:
+    """REML estimates of the variances, with the BLUPs at those estimates."""
+    covariance, model, plan = planned(problem)
     _say(
         problem,
         f"REML, route {plan.route}: {plan.words}; {model.n_parameters} variance parameters.",

@@ -15,7 +15,7 @@ from mvgs_dask.estimators.reml.likelihood import Route
 from mvgs_dask.estimators.reml.pcg import PcgRoute, PcgSettings
 from mvgs_dask.estimators.reml.terms import MixedModel
 from mvgs_storage.errors import InputError
-from mvgs_storage.resources import format_size, headroom, require
+from mvgs_storage.resources import TooLittleMemory, format_size, headroom, require
 
 MOST_PARAMETERS = 2500
 MOST_WORK = 2e15  # several hours on two cores
@@ -64,8 +64,8 @@ def choose(model: MixedModel, problem: Problem) -> Plan:
     task = f"REML on {design.n_observations:,} records of {len(model.rows):,} lines"
     try:
         require(min(plan.memory for plan in plans), problem.run.memory, task)
-    except InputError as error:
-        raise InputError(f"{error} Use --method pegs, which needs less.") from None
+    except TooLittleMemory as error:
+        raise error.advising("Use --method pegs, which needs less.") from None
     least = min(plan.memory for plan in plans)
     best = min((plan for plan in plans if plan.memory <= max(free, least)), key=_preference)
     if best.work > MOST_WORK and wanted == "auto":

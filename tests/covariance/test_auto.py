@@ -1,0 +1,60 @@
+"""The default covariance, on truths that favour different fixed structures."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import mvgs_dask as mvgs
+from mvgs_dask.covariance.adaptive import Adaptive, noise_edge
+from tests import trials
+from tests.reml.trials import problem_of, trial
+
+
+@cache
+def population():
+    return mvgs.simulate_genotypes(500, 600)
+
+
+@pytest.mark.parametrize(
+    "truth, suited, factors",
+    [
+        ({"correlation": 0}, "diag", "0 factors"),
+        ({"correlation": 0.6}, "cs", "1 factor"),
+        ({"factors": 3}, "fa3", "3 factors"),
+    ],
+)
+def test_auto_predicts_as_well_as_the_true_structure(truth, suited, factors):
+    simulated = mvgs.simulate_trials(population(), 3, n_envs=40, lines_per_env=200, **truth)
+    accuracy = {}
+    for covariance in ("us", suited, "auto"):
+        options = {"env": "env", "covariance": covariance, "reliability": "none", "max_sweeps": 60}
+        fit = mvgs.fit(population(), simulated.records, **options)
+        accuracy[covariance] = (
+            fit.gebv.to_pandas().corrwith(simulated.true_values.to_pandas()).mean()
+        )
+    assert accuracy["auto"] > max(accuracy[suited] - 0.01, accuracy["us"] + 0.01)
+    assert factors in fit.summary["covariance"]
+
+
+def test_the_edge_of_the_noise():
+    assert noise_edge(np.full(400, 1 / 400), 100) == pytest.approx(1.5**2 - 1, rel=1e-3)
+    shares = 1 / np.arange(1, 301) / (1 / np.arange(1, 301)).sum()
+    draws = np.random.default_rng(0).normal(size=(20, 200, 300))
+    largest = np.linalg.eigvalsh((draws * shares) @ draws.transpose(0, 2, 1))[:, -1].mean() - 1
+    assert largest < noise_edge(shares, 200) < 1.2 * largest
+
+
+@given(st.integers(0, 1000), st.integers(1, 3), st.integers(1, 6))
+def test_any_estimate_gives_a_covariance_that_moves_continuously(seed, n_traits, n_envs):
+    genotypes, random = trials.dosages(30, 20), np.random.default_rng(seed)
+    design = problem_of(trial(genotypes, n_traits, n_envs, missing=0.3), genotypes).design
+    moment = random.uniform(-0.3, 0.6, (design.n_columns,) * 2)
+    moment += moment.T
+    np.fill_diagonal(moment, random.uniform(0.01, 1, len(moment)))
+    structure = Adaptive(design, random.dirichlet(np.ones(30)))
+    result = structure.project(moment, design.counts)
+    assert np.allclose(result, result.T) and np.linalg.eigvalsh(result)[0] > 0
+    assert np.allclose(structure.project(moment + 1e-8, design.counts), result, atol=1e-5)
