@@ -30,9 +30,10 @@ def public(name: str, file: str, line: str, env: str, trait: str, within: str = 
 
 
 def simulated(name: str, **options: Any) -> Case:
-    trials = mvgs.simulate_trials(genotypes(name), 1, **options)
+    store = genotypes(name) if name else mvgs.simulate_genotypes(500, 600)
+    trials = mvgs.simulate_trials(store, 1, **options)
     records = trials.records.rename(columns={"trait1": "y"})
-    return Case(genotypes(name), records.assign(target=at(trials.true_values, records)))
+    return Case(store, records.assign(target=at(trials.true_values, records)))
 
 
 CASES: dict[str, Callable[[], Case]] = {
@@ -47,6 +48,7 @@ CASES: dict[str, Callable[[], Case]] = {
     "30x60 two factors": lambda: simulated("maize", n_envs=30, lines_per_env=60, factors=2),
     "20x200 unrelated": lambda: simulated("wheat", n_envs=20, lines_per_env=200, correlation=0),
     "60x150 six factors": lambda: simulated("potato", n_envs=60, lines_per_env=150, factors=6),
+    "40x200 families": lambda: simulated("", n_envs=40, lines_per_env=200, correlation=0.6),
 }
 
 

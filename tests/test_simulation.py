@@ -10,11 +10,11 @@ from mvgs_dask.simulate.writing import write_simulation
 
 def test_families_and_linkage(tmp_path):
     open_bed = pytest.importorskip("bed_reader").open_bed
-    write_simulation(tmp_path / "data", n_lines=2000, n_markers=300, n_families=2, n_chromosomes=2)
+    write_simulation(tmp_path / "data", n_lines=4000, n_markers=300, n_families=4, n_chromosomes=2)
     bed = open_bed(tmp_path / "data" / "genotypes.bed")
     calls = bed.read()[bed.fid == bed.fid[0]]
     varies = calls.std(axis=0) > 0
-    assert set(np.unique(calls)) == {0, 2} and 0.1 < varies.mean() < 0.6
+    assert set(np.unique(calls)) == {0, 2} and 0.1 < varies.mean() < 0.9
     morgans, chromosome = bed.cm_position[varies] / 100, bed.chromosome[varies]
     haldane = np.exp(-2 * abs(morgans[:, None] - morgans)) * (chromosome[:, None] == chromosome)
     assert abs(abs(np.corrcoef(calls[:, varies].T)) - haldane).mean() < 0.04

@@ -1,7 +1,7 @@
 """The `auto` covariance of PEGS and THGS: keep what stands out of the noise, shrink the rest.
 
-The moment estimate weighs each principal component of the markers by its share w of their
-variance. So its noise is that of a weighted sample covariance, whose largest eigenvalue follows
+The moment estimate gives each principal component of the markers a share w of its weight.
+So its noise is that of a weighted sample covariance, whose largest eigenvalue follows
 from w and K. The rule is a continuous function of the estimate: it runs inside the one fit, and a
 resumed fit repeats it exactly.
 """
@@ -14,8 +14,8 @@ from mvgs_dask.covariance.compound import CompoundSymmetry
 from mvgs_dask.design.design import Design
 
 _PRIOR_RECORDS = 20  # a column with this many records goes half way to its trait's average
-_RAMP = (0.6, 1.2)  # multiples of the noise's edge, between which a factor comes in
-_POWER = 4  # the share of the rest falls as (1 + K sum(w^2)) to this power
+_RAMP = (1.0, 1.6)  # multiples of the noise's edge, between which a factor comes in
+_POWER = 6  # the share of the rest falls as (1 + K sum(w^2)) to this power
 _LEAST_SPECIFIC = 0.02
 _ROUNDS = 30
 

@@ -8,7 +8,6 @@ from mvgs_dask.kernels.decode import decode_tile
 
 _MOST_FILES = 16  # per chunk, so that a sample of millions of lines is not a pass over them
 _PRODUCT_BLOCK = 256
-_SPREAD_BLOCKS = 32  # stored markers are shuffled, so these are a random sample
 
 
 class Sample:
@@ -41,15 +40,20 @@ class Sample:
             np.maximum(diagonal, self._source.variances[markers], out=diagonal, casting="same_kind")
         return gram
 
-    def component_shares(self) -> np.ndarray:
-        """Each principal component's share of the variance between the lines."""
-        gram = np.zeros((self.n_lines, self.n_lines), np.float32)
-        for block in self._blocks()[:_SPREAD_BLOCKS]:
+    def gram(self) -> np.ndarray:
+        """Z Z', centred."""
+        gram = np.zeros((self.n_lines, self.n_lines))
+        for block in self._blocks():
             tile = np.empty((len(block.slots), padded(self.n_lines)), np.float32)
             decode_tile(*block, tile)
             gram += tile[:, : self.n_lines].T @ tile[:, : self.n_lines]
-        values = np.maximum(np.linalg.eigvalsh(gram), 1e-20).astype(np.float64)
-        return values / values.sum()
+        return gram
+
+    def transposed(self, values: np.ndarray) -> np.ndarray:
+        """Z' @ values, centred."""
+        rows = aligned_zeros((values.shape[1], padded(self.n_lines)))
+        rows[:, : self.n_lines] = values.T
+        return np.concatenate([block.sum_over_lines(rows).T for block in self._blocks()])
 
     def values(self, effects: np.ndarray) -> np.ndarray:
         """(Z @ effects)', centred."""
@@ -67,7 +71,7 @@ class Sample:
 
 
 def _draw(source: Source, lines: np.ndarray, size: int, random: np.random.Generator) -> np.ndarray:
-    if isinstance(source, StoredMarkers):
+    if isinstance(source, StoredMarkers) and lines[-1] >= _MOST_FILES * source.store.chunk_lines:
         files = lines // source.store.chunk_lines
         order = random.permutation(np.unique(files))
         enough = np.searchsorted(np.cumsum(np.bincount(files)[order]), size) + 1

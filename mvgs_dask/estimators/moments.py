@@ -20,6 +20,7 @@ from mvgs_dask.engine.solver import Measures, Solver
 from mvgs_dask.engine.sweep import Term
 from mvgs_dask.engine.variances import Variances
 from mvgs_dask.estimators.estimates import Estimates
+from mvgs_dask.estimators.flattening import flatten
 from mvgs_dask.estimators.problem import Problem
 from mvgs_dask.estimators.scarcity import Scarcity
 from mvgs_storage.cells import listed
@@ -51,7 +52,7 @@ class Moments:
         ]
         labels = design.traits, design.envs, design.scale
         self.structures: list[Structure | Adaptive] = [
-            Adaptive(design, term.sample.component_shares())
+            self._adaptive(term)
             if model.covariance == "auto"
             else structure_for(model.covariance, *labels)
             for term in solver.terms
@@ -152,6 +153,12 @@ class Moments:
             )
         if self._residual.bent:
             problem.notes.warn("The residual covariance estimate was bent to be positive definite.")
+
+    def _adaptive(self, term: Term) -> Adaptive:
+        relationship = self._problem.relationships[term.index]
+        flattened = flatten(self.measures[term.index], relationship, term.source, self._adjustment)
+        self.measures[term.index] = flattened.measures
+        return Adaptive(self._problem.design, flattened.shares)
 
     def _genetic(self, term: Term, current: Estimates) -> np.ndarray:
         measures, structure = self.measures[term.index], self.structures[term.index]

@@ -81,7 +81,7 @@ def open_candidates(
         reference_coding,
         coding,
         notes=notes,
-        name=os.fspath(source) if is_path(source) else "the candidates",
+        name=os.fspath(source) if is_path(source) else "the set of candidates",
         min_overlap=min_overlap,
     )
     return store, alignment

@@ -83,5 +83,5 @@ def test_flipped_and_absent_markers_are_aligned_and_counted(tmp_path, mvgs_comma
     assert "7 flipped" in log and "5 absent" in log
     expected = trials.centred(frame)[:, 5:] @ fit.marker_effects.to_numpy()[5:]
     assert error(pd.read_csv(out)["gebv"], expected.ravel()) < 1e-5
-    with pytest.raises(mvgs.InputError, match="min-overlap"):
+    with pytest.raises(mvgs.InputError, match="Too little overlap"):
         fit.predict(frame.iloc[:, :10])

@@ -58,3 +58,20 @@ def test_any_estimate_gives_a_covariance_that_moves_continuously(seed, n_traits,
     result = structure.project(moment, design.counts)
     assert np.allclose(result, result.T) and np.linalg.eigvalsh(result)[0] > 0
     assert np.allclose(structure.project(moment + 1e-8, design.counts), result, atol=1e-5)
+
+
+@pytest.mark.parametrize("route", ["markers", "spectral"])
+def test_levelled_weights_leave_the_variances_unbiased_and_steadier(route):
+    store, estimates = population(), {"auto": [], "us": []}
+    for seed in range(25):
+        records = mvgs.simulate_trials(store, seed, n_envs=2, correlation=0.5, fill=0.8).records
+        records["block"] = np.arange(len(records)) % 3
+        for covariance, found in estimates.items():
+            options = {"env": "env", "fixed": "C(block)", "reliability": "none", "route": route}
+            found.append(
+                mvgs.fit(store, records, covariance=covariance, **options).genetic_covariance
+            )
+    np.testing.assert_allclose(
+        np.mean(estimates["auto"], axis=0), trials.compound(2, 0.5), atol=0.08
+    )
+    assert np.std(estimates["auto"], axis=0).mean() < np.std(estimates["us"], axis=0).mean()

@@ -1,0 +1,17 @@
+#!/bin/bash
+#SBATCH --job-name=mvgs
+#SBATCH --nodes=1
+#SBATCH --ntasks-per-node=1
+#SBATCH --cpus-per-task=1
+#SBATCH --mem=4096M
+#SBATCH --time=4:00:00
+#SBATCH --array=1-20
+#SBATCH --output=mvgs-%A-%a.log
+#SBATCH --open-mode=append
+#SBATCH --requeue
+#SBATCH --signal=B:USR1@60
+
+# Near the time limit the job queues itself again, and then resumes.
+trap '[ "${SLURM_RESTART_COUNT:-0}" -lt 20 ] && scontrol requeue "$SLURM_JOB_ID"' USR1
+mvgs cv --resume --seed "$SLURM_ARRAY_TASK_ID" --memory 3865MB lines.zarr trials.csv --env env --scheme cv2 --out cv-"$SLURM_ARRAY_TASK_ID" &
+wait $!

@@ -1,0 +1,89 @@
+"""Job scripts, run by bash with stand-ins for the batch system's programs."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import mvgs_dask as mvgs
+from mvgs_dask.cluster.job_scripts import Request, pbs_script, slurm_script
+from mvgs_dask.simulate.writing import write_simulation
+
+DEPLOY = Path(__file__).parents[2] / "deploy"
+FIT = "fit lines.zarr trials.csv --env env --out"
+CLUSTER = f"--nodes 4 --cores 16 --node-memory 32GiB {FIT} results"
+ARRAY = (
+    "--array 20 --node-memory 4GiB cv lines.zarr trials.csv --env env --scheme cv2 --out cv-{index}"
+)
+
+
+@pytest.mark.parametrize("batch", ["slurm", "pbs"])
+@pytest.mark.parametrize("name, arguments", [("fit", CLUSTER), ("replicates", ARRAY)])
+def test_the_templates_are_what_submit_writes(batch, name, arguments, mvgs_command):
+    script = mvgs_command("submit", "--batch", batch, "--dry-run", *arguments.split()).stdout
+    script = script.replace(f"{sys.executable} -m mvgs_dask", "mvgs")
+    assert (DEPLOY / f"{batch}-{name}.sh").read_text() == script
+
+
+@given(st.lists(st.text("a $`'\"\\;()*#{index}é", max_size=12), min_size=1, max_size=3))
+def test_arguments_stay_text(words):
+    words = [*words, "$(x)-{index}"]
+    variables = {"SLURM_ARRAY_TASK_ID": "7", "PBS_ARRAY_INDEX": "7", "PBS_O_WORKDIR": "."}
+    for write in (slurm_script, pbs_script):
+        script = write(Request(array=9), ["printf", "%s\\n", *words])
+        done = subprocess.run(
+            ["bash", "-c", script], env=os.environ | variables, capture_output=True
+        )
+        assert done.stdout.decode().split("\n")[:-1] == [w.replace("{index}", "7") for w in words]
+
+
+@pytest.mark.parametrize(
+    "arguments, message",
+    [
+        (["--queue", "a\nrm x", *FIT.split(), "out"], "--queue"),
+        ([*FIT.split(), "out\n#SBATCH --wrap=x"], "line break"),
+        (["--array", "3", *FIT.split(), "out"], "{index}"),
+        ([*FIT.split(), "out", "--overwrite"], "requeued"),
+        ([*FIT.split(), "out", "--trat", "y"], "--trait"),
+    ],
+)
+def test_mistakes_show_before_the_queue(arguments, message, mvgs_command):
+    assert message in mvgs_command("submit", "--dry-run", *arguments, status=2).stderr
+
+
+@pytest.fixture
+def pbs(tmp_path):
+    """The environment of a PBS job with two tasks on this machine."""
+    programs = {"qsub": 'cat >submitted.sh; echo "$MVGS_RESTARTS"', "pbsdsh": 'shift 3; exec "$@"'}
+    for name, body in programs.items():
+        (tmp_path / name).write_text(f"#!/bin/bash\n{body}\n")
+        (tmp_path / name).chmod(0o755)
+    (tmp_path / "nodes").write_text("node\nnode\n")
+    variables = {"PBS_O_WORKDIR": str(tmp_path), "PBS_NODEFILE": str(tmp_path / "nodes")}
+    return os.environ | variables | {"PATH": f"{tmp_path}:{os.environ['PATH']}"}
+
+
+def test_a_pbs_job_fits_on_its_tasks(pbs, tmp_path, mvgs_command):
+    write_simulation(tmp_path / "data", n_lines=100, n_markers=200)
+    fit = "fit data/genotypes.bed data/phenotypes.csv --env env --out out"
+    mvgs_command(
+        "submit", "--batch", "pbs", "--workers-per-node", 2, *fit.split(), cwd=tmp_path, env=pbs
+    )
+    subprocess.run(["bash", "submitted.sh"], cwd=tmp_path, env=pbs, check=True, timeout=200)
+    assert mvgs.load_fit(tmp_path / "out").summary["cluster"]["workers"] == 2
+    assert not list(tmp_path.glob(".mvgs-cluster*"))
+
+
+@pytest.mark.parametrize("restarts, printed", [("", "1\n"), ("20", "")])
+def test_a_pbs_job_out_of_time_submits_itself_again(pbs, tmp_path, restarts, printed):
+    (job := tmp_path / "job.sh").write_text(pbs_script(Request(), ["bash", "-c", "exit 124"]))
+    variables = pbs | {"MVGS_RESTARTS": restarts}
+    assert (
+        subprocess.run(["bash", job], env=variables, capture_output=True, text=True).stdout
+        == printed
+    )
+    assert not printed or (tmp_path / "submitted.sh").read_text() == job.read_text()
