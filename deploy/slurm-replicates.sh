@@ -12,6 +12,11 @@
 #SBATCH --signal=B:USR1@60
 
 # Near the time limit the job queues itself again, and then resumes.
-trap '[ "${SLURM_RESTART_COUNT:-0}" -lt 20 ] && scontrol requeue "$SLURM_JOB_ID"' USR1
+requeue() {
+    kill $! && wait $!
+    [ "${SLURM_RESTART_COUNT:-0}" -lt 20 ] && scontrol requeue "$SLURM_JOB_ID"
+}
+trap requeue USR1
+trap 'kill $!; wait $!' TERM
 mvgs cv --resume --seed "$SLURM_ARRAY_TASK_ID" --memory 3865MB lines.zarr trials.csv --env env --scheme cv2 --out cv-"$SLURM_ARRAY_TASK_ID" &
 wait $!

@@ -69,8 +69,13 @@ def slurm_script(request: Request, command: list[str]) -> str:
     ]
     return _header("SBATCH", directives, request) + (
         "# Near the time limit the job queues itself again, and then resumes.\n"
-        f'trap \'[ "${{SLURM_RESTART_COUNT:-0}}" -lt {MOST_RESTARTS} ] && '
-        'scontrol requeue "$SLURM_JOB_ID"\' USR1\n'
+        "requeue() {\n"
+        "    kill $! && wait $!\n"
+        f'    [ "${{SLURM_RESTART_COUNT:-0}}" -lt {MOST_RESTARTS} ] && '
+        'scontrol requeue "$SLURM_JOB_ID"\n'
+        "}\n"
+        "trap requeue USR1\n"
+        "trap 'kill $!; wait $!' TERM\n"
         f"{_line(command, request.array and 'SLURM_ARRAY_TASK_ID')} &\n"
         "wait $!\n"
     )

@@ -129,7 +129,7 @@ def test_faults_name_the_file_and_the_place(old, new, options, message, tmp_path
 
 
 def test_a_transposed_table_and_a_decompression_bomb_are_refused(tmp_path):
-    TABLE[:6].drop(columns="site").set_index("line").T.to_csv(tmp_path / "turned.csv")
+    TABLE[6:].drop(columns="site").set_index("line").T.to_csv(tmp_path / "turned.csv")
     with pytest.raises(InputError, match="rows"):
         read(tmp_path / "turned.csv", env=())
     (tmp_path / "bomb.csv.gz").write_bytes(gzip.compress(b"0" * 10**7) * 100)
