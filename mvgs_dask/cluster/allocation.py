@@ -64,7 +64,8 @@ def allocation_cluster(threads: int, tls: bool) -> Iterator[tuple[str, int]]:
         try:
             yield cluster.scheduler_address, n_workers
         finally:
-            cluster.close()
+            for address in list(cluster.scheduler.workers):
+                cluster.loop.add_callback(cluster.scheduler.close_worker, address)
             for process in processes:
                 _stop(process)
 
@@ -99,11 +100,11 @@ def _credentials(folder: Path) -> dict[str, Any]:
 
 def _as_json(settings: dict[str, Any]) -> str:
     kept = {name: settings[name] for name in ("comm", "nanny", "worker")}
-    return json.dumps({"distributed": kept, "logging": {"distributed": "error"}})
+    return json.dumps({"distributed": kept, "logging": {"distributed": "critical"}})
 
 
 def _stop(process: subprocess.Popen) -> None:
-    """Workers leave when their scheduler closes."""
+    """The workers have been told to leave."""
     try:
         process.wait(_STOP_SECONDS)
     except subprocess.TimeoutExpired:

@@ -67,7 +67,8 @@ def test_a_fit_on_tls_workers_is_requeued_and_resumes(slurm, tmp_path, mvgs_comm
     wait_until(lambda: ask(slurm, "squeue", "-h", "-o", "%t").strip() == "PD", tmp_path)
     ask(slurm, "scontrol", "update", f"job={job}", "StartTime=now")
     wait_until(lambda: not ask(slurm, "squeue", "-h"), tmp_path)
-    assert "Resuming after sweep" in (tmp_path / f"mvgs-{job}.log").read_text()
+    log = (tmp_path / f"mvgs-{job}.log").read_text()
+    assert "Resuming after sweep" in log and "Traceback" not in log
     files = tmp_path / "data" / "genotypes.bed", tmp_path / "data" / "phenotypes.csv"
     expected, found = mvgs.fit(*files, env="env", tolerance=1e-5), mvgs.load_fit(out)
     assert found.summary["cluster"]["workers"] == 2 and error(found.gebv, expected.gebv) < 1e-4
