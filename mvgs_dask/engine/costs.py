@@ -8,7 +8,7 @@ BLOCK = 1.2e5  # the interpreter's share of a block step
 CELL = 0.5  # passes over one cell's residual in a block step
 GENERAL_OBSERVATION = 20.0  # the same with fixed effects, random terms or residual covariances
 MULTIPLY_ADD = 0.02  # in BLAS
-SERIAL_GENOTYPE = 0.05  # one visit of the per-marker kernel for one column
+SERIAL_GENOTYPE = 0.08  # one visit of the per-marker kernel for one column
 READ_BYTE = 0.4
 EIGEN = 0.12  # times size^3
 

@@ -22,6 +22,7 @@ from mvgs_storage.encoding import row_bytes
 _MOST_DIRECTIONS = 8
 _MOST_PASSES = 64
 _LEAST_SLOWNESS = 2.0  # linkage and the variances' own convergence set this pace anyway
+_DIMINISHING = 0.75  # breeding values settle in fewer passes than the effects
 _PRODUCT_BLOCK = 256
 
 
@@ -38,7 +39,8 @@ def choose_passes(term: Term, basis: Basis, work: Workload, plan: Plan) -> np.nd
     full = per_step + work.marker_cost + work.block_cost / block + inner_cost(block, n_columns)
     best, least = np.zeros(0, int), max(slowness[0], _LEAST_SLOWNESS) * full
     for pace in np.geomspace(_LEAST_SLOWNESS, max(slowness[0], _LEAST_SLOWNESS), 12):
-        passes = np.minimum(np.rint(slowness / pace - 1), _MOST_PASSES).astype(int)
+        wanted = np.maximum(slowness / pace - 1, 0) ** _DIMINISHING
+        passes = np.minimum(np.rint(wanted), _MOST_PASSES).astype(int)
         passes = passes[passes > 0]
         if not 0 < len(passes) <= min(_MOST_DIRECTIONS, n_columns // 2):
             continue
@@ -76,7 +78,8 @@ def polish(
             sweep(team, alone, Basis(identity, identity, ridge), steps, (*seed, number), helper)
         change = alone.effects - before
     else:
-        change, solved = _marker_by_marker(team, term, before, ridge, passes, seed, n_resident)
+        problems = before, ridge, passes
+        change, solved = _marker_by_marker(team, term, *problems, seed, n_resident, helper)
     gain, *trial = team.total("unproject", solved)
     gain -= np.sum(before * change * ridge, dtype=np.float64)
     step = nuisance.step(gain, float(np.sum(change**2 * ridge, dtype=np.float64)), tuple(trial))
@@ -95,6 +98,7 @@ def _marker_by_marker(
     passes: np.ndarray,
     seed: tuple[int, ...],
     n_genotyped: int,
+    helper: Executor | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The change in the effects, and in the lines' values. No Gram matrix or exchange is needed."""
     rows, lines = team.resident(term.index)
@@ -103,16 +107,33 @@ def _marker_by_marker(
     problems[..., : len(lines)] = team.total("projection", n_genotyped)[..., lines]
     seeds = np.random.SeedSequence(seed).generate_state(len(passes))
     change = np.empty(effects.shape, np.float32)
-    for index, (weights, residuals) in enumerate(zip(*problems, strict=True)):
-        start = effects[:, index].astype(np.float64)
-        settings = float(ridge[index]), int(passes[index]), int(seeds[index])
-        change[:, index] = ridge_sweeps(rows, slots, tables, weights, residuals, start, *settings)
-    values, part = problems
-    values[:] = 0
-    for first in range(0, len(slots), _PRODUCT_BLOCK):
-        span = slice(first, first + _PRODUCT_BLOCK)
-        Block(rows, slots[span], tables[span]).sum_over_markers(change[span].T, part)
-        values += part
     solved = np.zeros((len(passes), n_genotyped), np.float32)
-    solved[:, lines] = values[:, : len(lines)]
+
+    def solve(share: list[int]) -> None:
+        for index in share:
+            start = effects[:, index].astype(np.float64)
+            settings = float(ridge[index]), int(passes[index]), int(seeds[index])
+            change[:, index] = ridge_sweeps(rows, slots, tables, *problems[:, index], start, *settings)
+        values, part = aligned_zeros((2, len(share), padded(len(lines))))
+        for first in range(0, len(slots), _PRODUCT_BLOCK):
+            span = slice(first, first + _PRODUCT_BLOCK)
+            Block(rows, slots[span], tables[span]).sum_over_markers(change[span, share].T, part)
+            values += part
+        solved[np.ix_(share, lines)] = values[:, : len(lines)]
+
+    if helper is None or len(passes) == 1:
+        solve(list(range(len(passes))))
+    else:
+        own, other = _halves(passes)
+        helped = helper.submit(solve, other)
+        solve(own)
+        helped.result()
     return change, solved
+
+
+def _halves(passes: np.ndarray) -> tuple[list[int], list[int]]:
+    """The directions in two shares of about equal work; `passes` descend."""
+    shares: tuple[list[int], list[int]] = [], []
+    for index in range(len(passes)):
+        min(shares, key=lambda share: passes[share].sum() + len(share) / 2).append(index)
+    return shares
