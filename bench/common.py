@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_limits
 import mvgs_dask as mvgs
 
 DATA = Path(os.environ.get("MVGS_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
+CLOSE = 1e-3  # relative error of breeding values at which the clock stops
 COLUMNS = {"id": "line", "env": "env"}
 
 logging.getLogger("mvgs").setLevel(logging.ERROR)

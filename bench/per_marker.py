@@ -1,10 +1,12 @@
 """The baseline: PEGS as published, one marker at a time, in float32, in memory and compiled."""
 
+import time
 from collections.abc import Iterator
 
 import numba
 import numpy as np
 
+from bench.common import CLOSE, relative_error
 from mvgs_dask.covariance.bending import bend
 from mvgs_dask.estimators.moments import LEAST_GENETIC, LEAST_RESIDUAL, bounded
 
@@ -100,3 +102,16 @@ class PerMarker:
     def values(self, effects: np.ndarray) -> np.ndarray:
         """Breeding values on the standardised scale."""
         return self._markers.T @ effects
+
+
+def until_close(
+    model: PerMarker, converged: np.ndarray, most: int = 5000, **options: bool
+) -> tuple[float, int]:
+    """Seconds and sweeps; checking the error is not timed."""
+    seconds, started = 0.0, time.perf_counter()
+    for sweeps, effects in enumerate(model.sweeps(**options), 1):
+        seconds += time.perf_counter() - started
+        if sweeps == most or relative_error(model.values(effects), converged) < CLOSE:
+            break
+        started = time.perf_counter()
+    return seconds, sweeps

@@ -5,7 +5,6 @@ are within 1e-3 of the converged ones.
 """
 
 import argparse
-import time
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -15,8 +14,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import mvgs_dask as mvgs
-from bench.common import COLUMNS, dosages, genotypes, relative_error, sgemm_rate, show, timed
-from bench.per_marker import PerMarker
+from bench.common import CLOSE, COLUMNS, dosages, genotypes, relative_error, sgemm_rate, show, timed
+from bench.per_marker import PerMarker, until_close
 from mvgs_dask.breeding.assembly import breeding_values
 from mvgs_dask.breeding.fitting import Job
 from mvgs_dask.breeding.settings import Settings
@@ -24,7 +23,6 @@ from mvgs_dask.engine.solver import Solver
 from mvgs_dask.estimators import spectral
 from mvgs_dask.estimators.estimate import estimate
 
-CLOSE = 1e-3
 MOST_BASELINE_WORK = 3e9  # genotypes x columns, beyond which the baseline is extrapolated
 CASES = ["2:10", *(f"{scenario}:{k}" for scenario in (4, 5) for k in (10, 50, 100, 200, 400))]
 
@@ -91,19 +89,6 @@ class Case:
         ):
             sweeps = self.sweeps_needed("markers")
         return setup + sweeps * per_sweep, sweeps, per_sweep, True
-
-
-def until_close(
-    model: PerMarker, converged: np.ndarray, most: int = 5000, **options: bool
-) -> tuple[float, int]:
-    """Seconds and sweeps; checking the error is not timed."""
-    seconds, started = 0.0, time.perf_counter()
-    for sweeps, effects in enumerate(model.sweeps(**options), 1):
-        seconds += time.perf_counter() - started
-        if sweeps == most or relative_error(model.values(effects), converged) < CLOSE:
-            break
-        started = time.perf_counter()
-    return seconds, sweeps
 
 
 def main() -> None:

@@ -113,7 +113,9 @@ def _marker_by_marker(
         for index in share:
             start = effects[:, index].astype(np.float64)
             settings = float(ridge[index]), int(passes[index]), int(seeds[index])
-            change[:, index] = ridge_sweeps(rows, slots, tables, *problems[:, index], start, *settings)
+            change[:, index] = ridge_sweeps(
+                rows, slots, tables, *problems[:, index], start, *settings
+            )
         values, part = aligned_zeros((2, len(share), padded(len(lines))))
         for first in range(0, len(slots), _PRODUCT_BLOCK):
             span = slice(first, first + _PRODUCT_BLOCK)

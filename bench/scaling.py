@@ -1,0 +1,135 @@
+"""Large fits under --memory 1GB, and on Dask workers. Needs 6 GB of disk."""
+
+import argparse
+import json
+import re
+import subprocess
+import sys
+import time
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import mvgs_dask as mvgs
+from bench.common import sgemm_rate, show
+
+CAP = ("--memory", "1GB")
+PAPER = "--lines 5142 --markers 42034 --families 40 --envs 400 --fill 0.9"
+TALL = "--lines {} --markers 42000 --envs 20 --fill 0.25"
+WORKERS = "--lines 40000 --markers 20000 --envs 100 --fill 0.9"
+MEASURED = """
+import atexit
+from mvgs_dask.cli import main
+from mvgs_storage.resources import peak_bytes
+atexit.register(lambda: print("peak", peak_bytes()))
+main()
+"""
+NETWORK = 1.25e9  # bytes a second that the projection assumes
+
+
+def run(*arguments: Any, allowed: tuple[int, ...] = (0,)) -> tuple[float, float]:
+    """Seconds, and the peak resident size in MB."""
+    started = time.perf_counter()
+    command = [sys.executable, "-c", MEASURED, *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True)
+    if done.returncode not in allowed:
+        sys.exit(done.stderr)
+    return time.perf_counter() - started, int(re.findall(r"peak (\d+)", done.stdout)[0]) / 1e6
+
+
+def prepare(folder: Path, sizes: str) -> dict[str, float]:
+    run("simulate", *sizes.split(), *CAP, "--out", folder / "data")
+    seconds, peak = run("import", folder / "data/genotypes.bed", *CAP, "--out", folder / "g.zarr")
+    (folder / "data/genotypes.bed").unlink()
+    return {"Import s": seconds, "Import MB": peak}
+
+
+def fit(folder: Path, *options: Any) -> dict[str, Any]:
+    inputs = folder / "g.zarr", folder / "data/phenotypes.csv", "--env", "env"
+    seconds, peak = run(
+        "fit", *inputs, *options, "--out", folder / "fit", "--overwrite", allowed=(0, 3)
+    )
+    return json.loads((folder / "fit/summary.json").read_text()) | {"wall": seconds, "peak": peak}
+
+
+def accuracy(folder: Path) -> float:
+    gebv = mvgs.load_fit(folder / "fit").gebv.to_numpy()
+    truth = pd.read_csv(folder / "data/truth/values.csv", usecols=["true_value"]).to_numpy()
+    return float(pd.DataFrame(gebv).corrwith(pd.DataFrame(truth.reshape(gebv.shape))).mean())
+
+
+def under_the_cap(sizes: str) -> dict[str, Any]:
+    rate = sgemm_rate(2)
+    with TemporaryDirectory() as name:
+        imported = prepare(Path(name), sizes)
+        summary = fit(Path(name), *CAP, "--threads", 2)
+        shape = [summary[key] for key in ("n_lines", "n_markers", "n_columns")]
+        row = dict(zip(("Lines", "Markers", "K"), shape, strict=True))
+        row |= {"Records": summary["n_records"], **imported, "Fit s": summary["wall"]}
+        row |= {"Fit MB": summary["peak"], "Converged": summary["converged"]}
+        row |= {"Sweeps": summary["sweeps"], "s/sweep": summary["seconds_per_sweep"]}
+        row["s/full sweep"] = summary["seconds_per_full_sweep"]
+        row["Full sweep / GEMMs"] = row["s/full sweep"] * rate / (4 * np.prod(shape, dtype=float))
+        row["Accuracy"] = accuracy(Path(name))
+    print(row, flush=True)
+    return row
+
+
+def on_workers() -> None:
+    with TemporaryDirectory() as name:
+        prepare(Path(name), WORKERS)
+        options = "--threads", 1, "--max-sweeps", 6, "--reliability", "none"
+        one, two = (fit(Path(name), "--workers", n, *options) for n in (1, 2))
+    rows = [
+        {
+            "Workers": summary["cluster"]["workers"],
+            "s/sweep": summary["seconds_per_sweep"],
+            "s/full sweep": summary["seconds_per_full_sweep"],
+            "Speed-up": one["seconds_per_sweep"] / summary["seconds_per_sweep"],
+            "Round trips/sweep": summary["cluster"]["round_trips_per_sweep"],
+            "MB/sweep": summary["cluster"]["bytes_per_sweep"] / 1e6,
+        }
+        for summary in (one, two)
+    ]
+    show(f"{WORKERS}, one thread per worker", rows)
+    project(one, two)
+
+
+def project(one: dict[str, Any], two: dict[str, Any]) -> None:
+    """Seconds = work / workers + a rest per round trip + traffic, from the two runs."""
+    lines, markers, workers = 10_000_000, 42_000, 100
+    work = 2 * (one["seconds_per_sweep"] - two["seconds_per_sweep"])
+    more_markers = markers / one["n_markers"]
+    rest = (one["seconds_per_sweep"] - work) * more_markers
+    traffic = two["cluster"]["bytes_per_sweep"] * more_markers * workers / 2
+    parts = {
+        "Computing s": work * more_markers * lines / one["n_lines"] / workers,
+        # At worst the driver's share grows with the workers that it talks to.
+        "Driver and latency s": rest * workers / 2,
+        "Network s": traffic / NETWORK,
+    }
+    title = f"Projection, not measured: a sweep of {lines:,} lines x {markers:,} markers"
+    show(
+        f"{title} x {one['n_columns']} on {workers} one-thread workers",
+        [parts | {"Total s": sum(parts.values())}],
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=["paper", "tall", "workers"])
+    parts = parser.parse_args().parts
+    cases = [PAPER] * ("paper" in parts) + [
+        TALL.format(n) for n in (20_000, 200_000) if "tall" in parts
+    ]
+    if cases:
+        show("Two threads under --memory 1GB", [under_the_cap(sizes) for sizes in cases])
+    if "workers" in parts:
+        on_workers()
+
+
+if __name__ == "__main__":
+    main()
