@@ -1,4 +1,4 @@
-"""AI-REML: augmented against standard, ours against GEMMA, and the size of Stranden et al. (2024)."""
+"""AI-REML: augmented against standard, against GEMMA, and at the size of its paper."""
 
 import argparse
 import re

@@ -23,7 +23,8 @@ from mvgs_dask.engine.solver import Solver
 from mvgs_dask.estimators import spectral
 from mvgs_dask.estimators.estimate import estimate
 
-MOST_BASELINE_WORK = 3e9  # genotypes x columns, beyond which the baseline is extrapolated
+MOST_BASELINE_WORK = 2.5e9  # genotypes x columns, beyond which the baseline is extrapolated
+MOST_COUNTED = 100  # sweeps behind an extrapolation, which is a lower bound if it needs more
 CASES = ["2:10", *(f"{scenario}:{k}" for scenario in (4, 5) for k in (10, 50, 100, 200, 400))]
 
 
@@ -39,7 +40,8 @@ class Case:
         self.records = mvgs.simulate_trials(self.store, 1, n_envs=n_envs, **design).records
         settings = Settings.of({**COLUMNS, "covariance": "us"})
         self.problem = Job(self.store, self.records, settings).problem
-        self.converged = self.values(self.solve(tolerance=2e-5))
+        solution, self.sweeps = self.watched(tolerance=CLOSE / 10)
+        self.converged = self.values(solution)
 
     def solve(self, route: str = "auto", **run: Any) -> Any:
         spectral._latest.clear()  # so that every run pays for its eigenvectors
@@ -49,8 +51,8 @@ class Case:
     def values(self, solution: Any) -> np.ndarray:
         return breeding_values(self.problem, solution)[0] / self.problem.design.scale
 
-    def sweeps_needed(self, route: str = "auto") -> int:
-        """Judged on the solver's sample of lines; the timed run checks all lines."""
+    def watched(self, route: str = "auto", **run: Any) -> tuple[Any, int]:
+        """A solution, and the sweeps after which the solver's sample of lines was close to it."""
         samples, original = [], Solver.sampled_values
 
         def watch(solver: Solver) -> np.ndarray:
@@ -58,17 +60,18 @@ class Case:
             return samples[-1]
 
         with mock.patch.object(Solver, "sampled_values", watch):
-            self.solve(route, tolerance=CLOSE / 10)
-        return next(n for n, s in enumerate(samples, 1) if relative_error(s, samples[-1]) < CLOSE)
+            solution = self.solve(route, **run)
+        close = (relative_error(sample, samples[-1]) < CLOSE for sample in samples)
+        return solution, 1 + list(close).index(True)
 
-    def ours(self, sweeps: int, threads: int) -> tuple[float, Any]:
+    def ours(self, threads: int) -> tuple[float, Any]:
         while True:
-            options = {"threads": threads, "max_sweeps": sweeps, "tolerance": 1e-9}
-            repeats = 3 if self.store.n_markers < 10_000 else 1
+            options = {"threads": threads, "max_sweeps": self.sweeps, "tolerance": 1e-9}
+            repeats = 3 if self.store.n_markers * self.converged.shape[1] < 500_000 else 1
             seconds, solution = timed(lambda: self.solve(**options), repeats)  # noqa: B023
             if relative_error(self.values(solution), self.converged) < CLOSE:
                 return seconds, solution
-            sweeps += 1
+            self.sweeps += 1
 
     def baseline(self) -> tuple[float, int, float, bool]:
         """Seconds, sweeps, seconds per sweep, and whether they are extrapolated."""
@@ -87,8 +90,17 @@ class Case:
             mock.patch("mvgs_dask.engine.solver.choose_passes", return_value=np.zeros(0, int)),
             mock.patch("mvgs_dask.estimators.momentum.FIRST_SWEEP", np.inf),
         ):
-            sweeps = self.sweeps_needed("markers")
+            sweeps = self.watched("markers", max_sweeps=MOST_COUNTED)[1]
         return setup + sweeps * per_sweep, sweeps, per_sweep, True
+
+
+def two_gemms(store: Any, n_columns: int, block: int = 256) -> float:
+    """Seconds that BLAS takes for a sweep's products, on a block that is decoded already."""
+    markers, cells = (np.ones((rows, store.n_lines), np.float32) for rows in (block, n_columns))
+    out = np.empty_like(cells)
+    with threadpool_limits(1):
+        seconds = timed(lambda: np.matmul(cells @ markers.T, markers, out=out), 20)[0]
+    return seconds * store.n_markers / block
 
 
 def main() -> None:
@@ -98,8 +110,7 @@ def main() -> None:
     for name in parser.parse_args().cases:
         scenario, n_envs = map(int, name.split(":"))
         case = Case(scenario, n_envs)
-        sweeps = case.sweeps_needed()
-        (one, solution), (two, _) = (case.ours(sweeps, threads) for threads in (1, 2))
+        (one, solution), (two, _) = (case.ours(threads) for threads in (1, 2))
         seconds, their_sweeps, per_sweep, extrapolated = case.baseline()
         gemms = 4 * case.store.n_lines * case.store.n_markers * n_envs / rate
         full = solution.details["seconds_per_full_sweep"] if solution.route == "markers" else np.nan
@@ -116,7 +127,8 @@ def main() -> None:
                 "2 threads s": two,
                 "Speed-up, 1 thread": seconds / one,
                 "2 threads / 1": one / two,
-                "Full sweep / GEMMs": full / gemms,
+                "Full sweep / its GEMMs": full / two_gemms(case.store, n_envs),
+                "Full sweep / sgemm rate": full / gemms,
             }
         )
         print(rows[-1], flush=True)

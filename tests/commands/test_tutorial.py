@@ -17,7 +17,9 @@ def test_the_tutorial_selects_good_lines(tmp_path):
     programs = {"sh": ["bash", "-ec"], "python": [sys.executable, "-c"], "r": ["Rscript", "-e"]}
     for language, code in re.findall(r"```(\w+)\n(.*?)```", TUTORIAL.read_text(), re.DOTALL):
         if shutil.which(programs[language][0]):
-            subprocess.run([*programs[language], code], cwd=tmp_path, env=os.environ | path, check=True)
+            subprocess.run(
+                [*programs[language], code], cwd=tmp_path, env=os.environ | path, check=True
+            )
     truth = pd.read_csv(tmp_path / "trial" / "truth" / "values.csv")
     merit = truth.pivot_table("true_value", "id", "trait") @ [1, -0.5]
     selected = pd.read_csv(tmp_path / "selected.csv")["id"]

@@ -72,8 +72,9 @@ def test_lme4_with_a_random_term(tmp_path):
     options = {"replicates": 2, "block_variance": 0.5, "weighted": True, "missing": 0.1}
     records, _ = trials.simulate(trials.dosages(), 1, **options)
     records.dropna().to_csv(tmp_path / "plots.csv", index=False)
-    code = """m <- lme4::lmer(y0 ~ stand + (1 | line) + (1 | block), read.csv("plots.csv"), weights = w)
-    cat(as.data.frame(lme4::VarCorr(m))$vcov, lme4::fixef(m), logLik(m), lme4::ranef(m)$line[, 1])"""
+    code = """library(lme4)
+    m <- lmer(y0 ~ stand + (1 | line) + (1 | block), read.csv("plots.csv"), weights = w)
+    cat(as.data.frame(VarCorr(m))$vcov, fixef(m), logLik(m), ranef(m)$line[, 1])"""
     done = subprocess.run(["Rscript", "-e", code], cwd=tmp_path, capture_output=True, text=True)
     options = {"fixed": "stand", "random": "block", "weights": "w", "method": "reml"}
     fit = trials.fit(None, records.dropna(), kinship="identity", **options)
