@@ -74,6 +74,9 @@ def under_the_cap(sizes: str) -> dict[str, Any]:
         row["s/full sweep"] = summary["seconds_per_full_sweep"]
         row["Full sweep / GEMMs"] = row["s/full sweep"] * rate / (4 * np.prod(shape, dtype=float))
         row["Accuracy"] = accuracy(Path(name))
+        if sizes == PAPER:
+            full = fit(Path(name), *CAP, "--threads", 1, "--max-sweeps", 3)["seconds_per_full_sweep"]
+            row["The same on one thread"] = full * sgemm_rate(1) / (4 * np.prod(shape, dtype=float))
     print(row, flush=True)
     return row
 
