@@ -14,12 +14,14 @@ import numpy as np
 import pandas as pd
 
 import mvgs_dask as mvgs
-from bench.common import sgemm_rate, show
+from bench.common import sgemm_rate, show, timed
+from mvgs_dask.cluster.actors import NodeActor
+from mvgs_dask.cluster.tasks import connect
 
 CAP = ("--memory", "1GB")
 PAPER = "--lines 5142 --markers 42034 --families 40 --envs 400 --fill 0.9"
 TALL = "--lines {} --markers 42000 --envs 20 --fill 0.25"
-WORKERS = "--lines 40000 --markers 20000 --envs 100 --fill 0.9"
+WORKERS = "--lines 150000 --markers 10000 --envs 60 --fill 0.4"
 MEASURED = """
 import atexit
 from mvgs_dask.cli import main
@@ -84,7 +86,7 @@ def under_the_cap(sizes: str) -> dict[str, Any]:
 def on_workers() -> None:
     with TemporaryDirectory() as name:
         prepare(Path(name), WORKERS)
-        options = "--threads", 1, "--max-sweeps", 6, "--reliability", "none"
+        options = "--threads", 1, "--max-sweeps", 5, "--reliability", "none"
         one, two = (fit(Path(name), "--workers", n, *options) for n in (1, 2))
     rows = [
         {
@@ -101,18 +103,25 @@ def on_workers() -> None:
     project(one, two)
 
 
+def call_seconds() -> float:
+    """Of one call to an actor that does nothing."""
+    with connect(1, None) as client, client.as_current():
+        actor = client.submit(NodeActor, actor=True).result()
+        return timed(lambda: [actor.close().result() for _ in range(200)], 2)[0] / 200
+
+
 def project(one: dict[str, Any], two: dict[str, Any]) -> None:
-    """Seconds = work / workers + a rest per round trip + traffic, from the two runs."""
+    """The two runs tell the workers' share of a sweep from the driver's."""
     lines, markers, workers = 10_000_000, 42_000, 100
     work = 2 * (one["seconds_per_sweep"] - two["seconds_per_sweep"])
     more_markers = markers / one["n_markers"]
-    rest = (one["seconds_per_sweep"] - work) * more_markers
-    traffic = two["cluster"]["bytes_per_sweep"] * more_markers * workers / 2
+    traffic = {name: value * more_markers for name, value in two["cluster"].items()}
     parts = {
-        "Computing s": work * more_markers * lines / one["n_lines"] / workers,
-        # At worst the driver's share grows with the workers that it talks to.
-        "Driver and latency s": rest * workers / 2,
-        "Network s": traffic / NETWORK,
+        "Workers s": work * more_markers * lines / one["n_lines"] / workers,
+        "Driver s": (one["seconds_per_sweep"] - work) * more_markers,
+        # At worst the driver makes its calls one after another.
+        "Calls s": traffic["round_trips_per_sweep"] * workers * call_seconds(),
+        "Network s": traffic["bytes_per_sweep"] / 2 * workers / NETWORK,
     }
     title = f"Projection, not measured: a sweep of {lines:,} lines x {markers:,} markers"
     show(
