@@ -47,11 +47,21 @@ def choose_passes(term: Term, basis: Basis, work: Workload, plan: Plan) -> np.nd
         if resident:
             cost = (passes.sum() + len(passes)) * (costs.SERIAL_GENOTYPE * n_lines + 30)
         else:
-            products = n_lines * costs.dense_genotype(len(passes))
-            cost = passes[0] * (per_step + products + inner_cost(block, len(passes)))
+            cost = sum(
+                stage[0]
+                * (per_step + n_lines * costs.dense_genotype(len(stage)) + inner_cost(block, 1))
+                for stage in stages(passes, resident)
+            )
         if pace * (full + cost) < least:
             best, least = passes, pace * (full + cost)
     return best
+
+
+def stages(passes: np.ndarray, resident: bool) -> list[np.ndarray]:
+    """Streamed directions take their passes together, so the leading one goes on alone."""
+    if resident or len(passes) < 2 or passes[0] == passes[1]:
+        return [passes] if len(passes) else []
+    return [np.minimum(passes, passes[1]), passes[:1] - passes[1]]
 
 
 def polish(

@@ -16,7 +16,7 @@ from mvgs_dask.engine.noise import Noise
 from mvgs_dask.engine.nuisance import Nuisance
 from mvgs_dask.engine.observations import Observations, incidence
 from mvgs_dask.engine.plan import Plan, Workload, sample_size
-from mvgs_dask.engine.polishing import choose_passes, polish
+from mvgs_dask.engine.polishing import choose_passes, polish, stages
 from mvgs_dask.engine.residuals import Step
 from mvgs_dask.engine.sample import Sample
 from mvgs_dask.engine.sources import Source, StoredMarkers, stride_bytes
@@ -135,8 +135,8 @@ class Solver:
                 started = time.perf_counter()
                 sweep(team, term, basis, nuisance, (*seed, 1), helper)
                 self.full_sweep_seconds.append(time.perf_counter() - started)
-                if len(passes):
-                    polish(team, term, basis, nuisance, passes, (*seed, 2), resident, helper)
+                for turn, stage in enumerate(stages(passes, resident is not None), 2):
+                    polish(team, term, basis, nuisance, stage, (*seed, turn), resident, helper)
 
     def sampled_values(self) -> np.ndarray:
         """Each term's genetic values for a fixed sample of lines."""

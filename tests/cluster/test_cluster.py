@@ -72,7 +72,7 @@ def test_only_block_sized_messages_travel(client):
     assert per_sweep[1] < 1.2 * per_sweep[0]
 
 
-def test_workers_own_whole_environments_unless_one_is_too_large():
+def test_workers_own_whole_environments_unless_one_is_too_large(monkeypatch):
     def shares(sizes):
         parts = [
             pd.DataFrame({"line": GENOTYPES.index[:n], "env": f"E{k}"}) for k, n in enumerate(sizes)
@@ -83,6 +83,8 @@ def test_workers_own_whole_environments_unless_one_is_too_large():
 
     assert shares([100, 98, 102, 101]) == [[100, 98, 0, 0], [0, 0, 102, 101]]
     assert shares([20, 300]) == [[20, 140], [0, 160]]
+    monkeypatch.setattr("mvgs_dask.cluster.partition._FEW_LINES", 10)
+    assert shares([100, 100]) == [[50, 50], [50, 50]]
 
 
 def test_folds_and_simulated_trials_do_not_depend_on_the_workers(client, store):
