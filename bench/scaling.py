@@ -21,7 +21,7 @@ from mvgs_dask.cluster.tasks import connect
 CAP = ("--memory", "1GB")
 PAPER = "--lines 5142 --markers 42034 --families 40 --envs 400 --fill 0.9"
 TALL = "--lines {} --markers 42000 --envs 20 --fill 0.25"
-WORKERS = "--lines 150000 --markers 10000 --envs 60 --fill 0.4"
+WORKERS = TALL.format(200_000)
 MEASURED = """
 import atexit
 from mvgs_dask.cli import main
@@ -77,7 +77,9 @@ def under_the_cap(sizes: str) -> dict[str, Any]:
         row["Full sweep / GEMMs"] = row["s/full sweep"] * rate / (4 * np.prod(shape, dtype=float))
         row["Accuracy"] = accuracy(Path(name))
         if sizes == PAPER:
-            full = fit(Path(name), *CAP, "--threads", 1, "--max-sweeps", 3)["seconds_per_full_sweep"]
+            full = fit(Path(name), *CAP, "--threads", 1, "--max-sweeps", 3)[
+                "seconds_per_full_sweep"
+            ]
             row["The same on one thread"] = full * sgemm_rate(1) / (4 * np.prod(shape, dtype=float))
     print(row, flush=True)
     return row
@@ -86,7 +88,7 @@ def under_the_cap(sizes: str) -> dict[str, Any]:
 def on_workers() -> None:
     with TemporaryDirectory() as name:
         prepare(Path(name), WORKERS)
-        options = "--threads", 1, "--max-sweeps", 5, "--reliability", "none"
+        options = "--threads", 1, "--max-sweeps", 3, "--reliability", "none"
         one, two = (fit(Path(name), "--workers", n, *options) for n in (1, 2))
     rows = [
         {
