@@ -143,7 +143,11 @@ class RemoteFolder(Folder):
 
     def keys(self) -> list[str]:
         self._fs.invalidate_cache()
-        return sorted(path[len(self._root) + 1 :] for path in self._call("find", self._root))
+        try:
+            paths = self._call("find", self._root)
+        except FileNotFoundError:
+            return []
+        return sorted(path[len(self._root) + 1 :] for path in paths)
 
     def copy(self, key: str, new_key: str) -> None:
         self._call("cp_file", f"{self._root}/{key}", f"{self._root}/{new_key}")

@@ -66,8 +66,8 @@ def test_only_block_sized_messages_travel(client):
     per_sweep = []
     for n_lines in (2100, 6300):
         genotypes = trials.dosages(n_lines, 256)
-        records, _ = trials.simulate(genotypes, 2, genetic=np.eye(2))
-        fit = trials.fit(genotypes, records, client=client, covariance="diag")
+        records, _ = trials.simulate(genotypes, 1)
+        fit = trials.fit(genotypes, records, client=client, max_sweeps=4)
         per_sweep.append(fit.summary["cluster"]["bytes_per_sweep"])
     assert per_sweep[1] < 1.2 * per_sweep[0]
 

@@ -35,7 +35,9 @@ def stop_at_random(arguments, checkpoint, number, random):
         return checkpoint.stat().st_mtime_ns if checkpoint.exists() else 0
 
     command, before = [sys.executable, "-m", "mvgs_dask", *map(str, arguments)], written()
-    with subprocess.Popen(command, env=EVERY_SWEEP, stderr=subprocess.PIPE, text=True) as process:
+    # A shell starts its background jobs with Ctrl-C ignored.
+    options = {"preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL), "text": True}
+    with subprocess.Popen(command, env=EVERY_SWEEP, stderr=subprocess.PIPE, **options) as process:
         while written() == before and process.poll() is None:
             time.sleep(0.002)
         time.sleep(random.uniform(0, 0.05))

@@ -31,7 +31,7 @@ def bed(path, frame, alleles="AG", families=None):
         "allele_1": [pair[0] for pair in pairs],
         "allele_2": [pair[1] for pair in pairs],
     }
-    to_bed(path, np.ascontiguousarray(frame.to_numpy()), properties, num_threads=1)
+    to_bed(path, np.array(frame, order="C"), properties, num_threads=1)
     return path
 
 
