@@ -24,8 +24,8 @@ from mvgs_dask.estimators import spectral
 from mvgs_dask.estimators.estimate import estimate
 
 MOST_BASELINE_WORK = 2.5e9  # genotypes x columns, beyond which the baseline is extrapolated
-MOST_COUNTED = 100  # sweeps behind an extrapolation, which is a lower bound if it needs more
-CASES = ["2:10", *(f"{scenario}:{k}" for scenario in (4, 5) for k in (10, 50, 100, 200, 400))]
+MOST_COUNTED = 60  # sweeps behind an extrapolation, which is a lower bound if it needs more
+CASES = ["2:10", *(f"{scenario}:{k}" for scenario in (4, 5) for k in (10, 100, 400))]
 
 
 @cache
