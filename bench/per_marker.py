@@ -105,7 +105,7 @@ class PerMarker:
 
 
 def until_close(
-    model: PerMarker, converged: np.ndarray, most: int = 5000, **options: bool
+    model: PerMarker, converged: np.ndarray, most: int = 3000, **options: bool
 ) -> tuple[float, int]:
     """Seconds and sweeps; checking the error is not timed."""
     seconds, started = 0.0, time.perf_counter()

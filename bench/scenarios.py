@@ -114,12 +114,12 @@ def marker_orders() -> None:
     rows = [
         {"Solver": s, "Sweeps": until_close(model, converged, **o)[1]} for s, o in solvers.items()
     ]
-    show("Scenario 2: sweeps until the breeding values are within 1e-3 (at most 5,000)", rows)
+    show("Scenario 2: sweeps until the breeding values are within 1e-3 (at most 3,000)", rows)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=10, help="the paper has 100")
+    parser.add_argument("--replicates", type=int, default=5, help="the paper has 100")
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--scheduler")
     arguments, table = parser.parse_args(), []
