@@ -17,6 +17,7 @@ _PRIOR_RECORDS = 20  # a column with this many records goes half way to its trai
 _RAMP = (1.0, 1.6)  # multiples of the noise's edge, between which a factor comes in
 _POWER = 6  # the share of the rest falls as (1 + K sum(w^2)) to this power
 _LEAST_SPECIFIC = 0.02
+_LEAST_LEVEL = 0.15  # noise in the loadings remains when the specific variance is gone
 _ROUNDS = 30
 
 
@@ -93,7 +94,7 @@ class Adaptive:
         level = values[: max(self.size - self._trait.max() - 1, 1)].mean()
         for _ in range(_ROUNDS):
             # Noise also reaches down, and so shows its size where the theory falls short.
-            edge = max(self._edge * max(level, _LEAST_SPECIFIC), -2 * values[0])
+            edge = max(self._edge * max(level, _LEAST_LEVEL), -2 * values[0])
             share = np.interp((values - level) / edge, _RAMP, (0, 1))
             level = np.average(values, weights=1 - share + 1e-9)
         self._n_factors = int((share > 0.5).sum())

@@ -15,14 +15,14 @@ def correlations(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return correlation, deviations
 
 
-def bend(matrix: np.ndarray) -> tuple[np.ndarray, float]:
+def bend(matrix: np.ndarray, floor: float = LEAST_EIGENVALUE) -> tuple[np.ndarray, float]:
     """The matrix with all covariances times a factor, and that factor (1 if nothing was bent).
 
-    The factor is the largest that leaves the correlations an eigenvalue of `LEAST_EIGENVALUE`.
+    The factor is the largest that leaves the correlations an eigenvalue of `floor`.
     """
     correlation, deviations = correlations(matrix)
     least = float(linalg.eigvalsh(correlation, subset_by_index=(0, 0))[0])
-    factor = 1.0 if least >= LEAST_EIGENVALUE else (1 - LEAST_EIGENVALUE) / (1 - least)
+    factor = 1.0 if least >= floor else (1 - floor) / (1 - least)
     correlation *= factor
     np.fill_diagonal(correlation, 1.0)
     return correlation * np.outer(deviations, deviations), factor

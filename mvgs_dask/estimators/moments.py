@@ -31,6 +31,7 @@ LEAST_RESIDUAL = 1e-3
 LEAST_OTHER = 1e-6
 # A variance near zero makes wild correlations, which would bend all the others away.
 MOST_CORRELATION = 1.5
+_TILDE_EIGENVALUE = 0.1
 _ABSORBED = 1e-5  # a trace below this share of its reach: the fixed effects leave nothing
 
 
@@ -167,7 +168,7 @@ class Moments:
         if measures.diagonals is None:
             products, traces = measures.adjusted.T @ term.effects, measures.traces
         else:
-            precisions = np.linalg.pinv(covariance / total, hermitian=True).diagonal()
+            precisions = tilde_precisions(covariance / total)
             products, traces = _tilde_hat(measures, term.effects, current.residual, precisions)
         seen = measures.traces > _ABSORBED * total * spread * self._adjustment.total_weights
         products = products.astype(np.float64) * np.outer(seen, seen)
@@ -214,6 +215,14 @@ class Moments:
             shared = (members.T @ members).toarray()
         left = 1 - self._adjustment.ranks / design.counts
         return shared * (left[:, None] + left)
+
+
+def tilde_precisions(covariance: np.ndarray) -> np.ndarray:
+    """The diagonal of the inverse, in the weights of THGS. Any weights leave it unbiased.
+
+    Near a singular covariance it would swing from sweep to sweep, so that is kept at a distance.
+    """
+    return np.linalg.inv(bend(covariance, _TILDE_EIGENVALUE)[0]).diagonal()
 
 
 def _tilde_hat(

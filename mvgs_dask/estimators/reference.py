@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from mvgs_dask.covariance.bending import bend
-from mvgs_dask.estimators.moments import LEAST_GENETIC, LEAST_RESIDUAL, bounded
+from mvgs_dask.estimators.moments import LEAST_GENETIC, LEAST_RESIDUAL, bounded, tilde_precisions
 
 
 class Iterate(NamedTuple):
@@ -55,7 +55,8 @@ def per_marker(
             effects[j] += step
             errors -= seen * (markers[j][:, None] - means[j]) * step
 
-        divisors = squares / residual + precision.diagonal() if method == "thgs" else 1
+        diagonals = squares / residual + tilde_precisions(genetic / total_variance)
+        divisors = diagonals if method == "thgs" else 1
         products, traces = (right_hand_sides / divisors).T @ effects, (squares / divisors).sum(0)
         moment = total_variance * (products + products.T) / (traces[:, None] + traces)
         genetic = bend(bounded(moment, LEAST_GENETIC))[0]
