@@ -35,6 +35,13 @@ def compound(size, correlation, variance=1.0):
     return variance * (correlation + (1 - correlation) * np.eye(size))
 
 
+def normal(random, covariance, count):
+    """The same draws on any processor, which `multivariate_normal` does not give."""
+    values, vectors = np.linalg.eigh(covariance)
+    root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+    return random.standard_normal((count, len(root))) @ root
+
+
 def simulate(
     genotypes,
     n_envs=3,
@@ -53,7 +60,7 @@ def simulate(
     random = np.random.default_rng(seed)
     markers, size = centred(genotypes), n_envs * n_traits
     genetic = compound(size, 0.5) if genetic is None else genetic
-    effects = random.multivariate_normal(np.zeros(size), genetic, markers.shape[1])
+    effects = normal(random, genetic, markers.shape[1])
     truth = markers @ effects / np.sqrt(markers.var(axis=0).sum())
     own = random.normal(0, line_variance**0.5, (len(markers), n_traits))
     frames = []
@@ -62,7 +69,7 @@ def simulate(
         weight = random.uniform(0.5, 3, len(lines)) if weighted else np.ones(len(lines))
         block = random.integers(0, 12, len(lines))
         covariance = compound(n_traits, residual_correlation)
-        errors = random.multivariate_normal(np.zeros(n_traits), covariance, len(lines))
+        errors = normal(random, covariance, len(lines))
         values = (
             10 + env + truth[lines][:, env::n_envs] + own[lines] + errors / weight[:, None] ** 0.5
         )

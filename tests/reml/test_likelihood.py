@@ -11,6 +11,7 @@ from mvgs_dask.estimators.reml.direct import DirectRoute
 from mvgs_dask.estimators.reml.evd import EvdRoute, obstacle
 from mvgs_dask.estimators.reml.optimiser import Chart, State, augmented, iterate, standard
 from mvgs_dask.estimators.reml.pcg import PcgRoute, PcgSettings
+from mvgs_dask.estimators.reml.secant import learnt
 from mvgs_dask.estimators.reml.terms import MixedModel
 from tests.reml.trials import Dense, genotypes, problem_of, trial
 
@@ -47,7 +48,8 @@ def exact_routes(model):
 
 def some_parameters(model, seed=0):
     rng, size = np.random.default_rng(seed), model.design.n_columns
-    starts = [term.structure.parameters(0.4 * np.eye(size) + 0.1) for term in model.terms]
+    matrix = np.diag(np.linspace(0.3, 0.5, size)) + 0.1  # distinct eigenvalues: one start anywhere
+    starts = [term.structure.parameters(matrix) for term in model.terms]
     return [values * rng.uniform(0.6, 1.4, len(values)) for values in starts]
 
 
@@ -115,9 +117,10 @@ def test_monte_carlo_scores_have_the_stated_error(name):
     model, dense = case(name)
     parameters, samples = some_parameters(model), 1500
     chart, matrices = Chart(model, parameters), model.matrices(parameters)
-    score, information = dense.score_and_information(matrices, chart.derivatives())
+    score, _ = dense.score_and_information(matrices, chart.derivatives())
+    variances = dense.score_variances(matrices, chart.derivatives())
     point = PcgRoute(model, PcgSettings(samples, rank=6, batch=500, reduction=0.0)).at(parameters)
-    errors = (chart.score(point.gradients()) - score) / np.sqrt(information.diagonal() / samples)
+    errors = (chart.score(point.gradients()) - score) / np.sqrt(variances / samples)
     assert 0.5 < np.sqrt(np.mean(errors**2)) < 1.6
 
 
@@ -144,6 +147,25 @@ def test_no_step_lowers_the_likelihood_or_leaves_the_parameter_space(name):
     for state, point in iterate(route, start, 1e-3):
         values.append(point.value)
         assert all(np.linalg.eigvalsh(matrix)[0] > -1e-12 for matrix in point.matrices)
-        assert len(state.errors) < 150
+        assert len(state.errors) < 100
     assert state.converged
     assert (np.diff(values) >= 0).all()
+
+
+@given(st.integers(0, 1000))
+def test_the_learnt_curvature_explains_the_last_step(seed):
+    rng, correction = np.random.default_rng(seed), None
+    information, hessian = (root @ root.T for root in rng.normal(size=(2, 4, 6)))
+    for step in rng.normal(size=(3, 4)):
+        correction = learnt(correction, step, information @ step, hessian @ step, 0.0)
+        assert np.allclose(correction.matrix, correction.matrix.T)
+        assert np.allclose((information + correction.matrix) @ step, hessian @ step)
+
+
+def test_a_saved_state_repeats_the_remaining_iterations():
+    model, _ = case("factors")
+    route = exact_routes(model)[-1]
+    states = [state for state, _ in iterate(route, State(some_parameters(model)), 1e-3)]
+    saved = next(state for state in states if state.correction and state.correction.trusted)
+    *_, (last, _) = iterate(route, State.from_arrays(saved.arrays(), len(model.terms)), 1e-3)
+    assert last.errors == pytest.approx(states[-1].errors)

@@ -14,6 +14,7 @@ from mvgs_dask.estimators.problem import Problem
 from mvgs_dask.options import ModelOptions, RecordOptions, RunOptions
 from mvgs_storage.errors import Notes
 from mvgs_storage.importing import open_genotypes
+from tests.trials import normal
 
 
 def genotypes(n_lines, n_markers=120, seed=0):
@@ -26,9 +27,7 @@ def genotypes(n_lines, n_markers=120, seed=0):
 
 def breeding_values(dosages, covariance, rng):
     centred = (dosages - dosages.mean()).to_numpy() / np.sqrt(dosages.var(ddof=0).sum())
-    return centred @ rng.multivariate_normal(
-        np.zeros(len(covariance)), covariance, centred.shape[1]
-    )
+    return centred @ normal(rng, covariance, centred.shape[1])
 
 
 def trial(dosages, n_traits=2, n_envs=2, replicates=1, missing=0.0, seed=0, genetic=None):
@@ -38,7 +37,7 @@ def trial(dosages, n_traits=2, n_envs=2, replicates=1, missing=0.0, seed=0, gene
     values = breeding_values(dosages, genetic, rng).reshape(len(dosages), n_traits, n_envs)
     line, env, _ = np.indices((len(dosages), n_envs, replicates)).reshape(3, -1)
     block = rng.integers(0, 5, len(line))
-    noise = rng.multivariate_normal(np.zeros(n_traits), 0.7 * np.eye(n_traits) + 0.3, len(line))
+    noise = normal(rng, 0.7 * np.eye(n_traits) + 0.3, len(line))
     records = (values[line, :, env] + noise) * (1 + np.arange(n_traits)) + 10
     records[rng.random(records.shape) < missing] = np.nan
     table = pd.DataFrame(records, columns=[f"t{trait}" for trait in range(n_traits)])
@@ -105,14 +104,17 @@ class Dense:
         freedom = len(both) - self.fixed.shape[1]
         return -determinants - (upper[-1, -1] ** 2 + freedom * np.log(2 * np.pi)) / 2
 
+    def slopes(self, derivatives):
+        pairs = zip(derivatives, self.kernels, strict=True)
+        return [slope[self.pairs] * kernel for stack, kernel in pairs for slope in stack]
+
+    def score_variances(self, matrices, derivatives):
+        products = self.slopes(derivatives) @ self.projection(matrices)
+        return np.einsum("pij,pji->p", products, products) / 2
+
     def score_and_information(self, matrices, derivatives):
-        projection = self.projection(matrices)
+        projection, slopes = self.projection(matrices), self.slopes(derivatives)
         projected = projection @ self.design.value
-        slopes = [
-            slope[self.pairs] * kernel
-            for stack, kernel in zip(derivatives, self.kernels, strict=True)
-            for slope in stack
-        ]
         variates = np.array([slope @ projected for slope in slopes])
         traces = np.array([(slope * projection).sum() for slope in slopes])
         return (variates @ projected - traces) / 2, variates @ projection @ variates.T / 2

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import linalg, optimize
 
 from mvgs_dask.estimators.reml.likelihood import Likelihood, Route, Update, solver_of
+from mvgs_dask.estimators.reml.secant import Correction, learnt
 from mvgs_dask.estimators.reml.terms import MixedModel
 
 # How an iteration gets its step from the working variates.
@@ -19,6 +20,7 @@ Algorithm = Callable[[Likelihood, np.ndarray], tuple[np.ndarray, Update]]
 
 _RESOLUTION = 1e-12  # of the log-likelihood, per observation
 _LEAST_RADIUS = 1e-8
+_NEAR = 0.1  # after a larger relative change, the curvature learnt so far no longer holds
 _SAMPLED_GAIN = 0.01  # in log-likelihood: less than Monte Carlo traces leave anyway
 _EXACT_MARGIN = 30  # where steps are exact, a few more buy estimates well inside the tolerance
 
@@ -44,9 +46,12 @@ class State:
     change: float = np.inf  # relative size of the last step
     errors: tuple[float, ...] = ()
     converged: bool = False
+    correction: Correction | None = None
 
     def arrays(self) -> dict[str, np.ndarray]:
         named = {f"parameters_{term}": values for term, values in enumerate(self.parameters)}
+        if self.correction:
+            named["correction"], named["trusted"] = map(np.asarray, self.correction)
         return named | {
             "step": np.array([self.radius, self.change]),
             "errors": np.array(self.errors),
@@ -56,7 +61,10 @@ class State:
     def from_arrays(cls, arrays: dict[str, np.ndarray], n_terms: int) -> "State":
         parameters = [arrays[f"parameters_{term}"] for term in range(n_terms)]
         radius, change = arrays["step"].tolist()
-        return cls(parameters, radius, change, tuple(arrays["errors"].tolist()))
+        state = cls(parameters, radius, change, tuple(arrays["errors"].tolist()))
+        if "correction" not in arrays:
+            return state
+        return replace(state, correction=Correction(arrays["correction"], bool(arrays["trusted"])))
 
 
 class Chart:
@@ -94,6 +102,14 @@ class Chart:
             start += free.sum()
         return result
 
+    def holds(self, parameters: list[np.ndarray]) -> bool:
+        """Whether the chart around these parameters has the same coordinates."""
+        for (term, _, free), values in zip(self._parts, parameters, strict=True):
+            constrained, free_there = term.structure.constrain(values)
+            if not (np.array_equal(free, free_there) and np.allclose(values, constrained)):
+                return False
+        return True
+
 
 def iterate(
     route: Route, state: State, tolerance: float, algorithm: Algorithm = augmented
@@ -110,6 +126,8 @@ def iterate(
         if not exact:  # conjugate gradients need a definite system
             values, vectors = np.linalg.eigh(penalty)
             penalty = (vectors * np.maximum(values, 0)) @ vectors.T
+        added = state.correction.matrix if state.correction and state.correction.trusted else 0
+        penalty += added
         region = _Region(information + penalty, chart.score(gradients))
         radius, error = state.radius, None
         while True:
@@ -139,8 +157,12 @@ def iterate(
                 break
             del trial
         del update
-        state = State(parameters, radius, change, (*state.errors, error))
-        point, gradients = trial, trial.gradients()
+        point, gradients, correction = trial, trial.gradients(), None
+        if exact and change < _NEAR and chart.holds(parameters):
+            forecast = region.score @ step - step @ (information + penalty - added) @ step / 2
+            fall = region.score - chart.score(gradients)
+            correction = learnt(state.correction, step, information @ step, fall, gain - forecast)
+        state = State(parameters, radius, change, (*state.errors, error), correction=correction)
         yield state, point
 
 

@@ -89,7 +89,7 @@ def _shared(model: MixedModel, length: int) -> tuple[float, float]:
     """Operations and bytes of an iteration that any route has, for vectors of this length."""
     count, size = model.n_parameters, model.design.n_columns
     work = length * count * (2 * count + 6 * size + 4 * _PER_ELEMENT) + 30 * count**3
-    memory = 8 * (4 * length * count + 10 * count**2 + (count + 20) * size**2)
+    memory = 8 * (4 * length * count + 14 * count**2 + (count + 20) * size**2)
     return work, memory + 200 * model.design.n_observations
 
 
