@@ -131,7 +131,7 @@ def _marker_by_marker(
             span = slice(first, first + _PRODUCT_BLOCK)
             Block(rows, slots[span], tables[span]).sum_over_markers(change[span, share].T, part)
             values += part
-        solved[np.ix_(share, lines)] = values[:, : len(lines)]
+        solved[np.ix_(np.array(share), lines)] = values[:, : len(lines)]
 
     if helper is None or len(passes) == 1:
         solve(list(range(len(passes))))

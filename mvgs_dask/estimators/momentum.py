@@ -2,7 +2,7 @@
 
 In a small environment, genetic and residual variance trade places at a rate near 1 per sweep.
 Nesterov's momentum on log variances and correlations takes about the square root of those sweeps,
-and leaves the fixed point where it is. It starts afresh when an update points backward.
+and leaves the fixed point where it is. It starts afresh when updates point backward or grow.
 """
 
 import numpy as np
@@ -14,6 +14,9 @@ from mvgs_dask.estimators.estimates import Estimates
 FIRST_SWEEP = 16  # by then the effects follow the variances closely
 _MOST_LOG_STEP = 0.3
 _MANY_STEPS = 8
+_MOST_GROWTH = 3  # of the updates, beyond which the variances are spiralling outward
+_LONGEST_MEMORY = 40  # sweeps
+_FADE = 0.6  # of that, after each overshoot: full momentum can swing for ever
 
 
 class Momentum:
@@ -23,23 +26,39 @@ class Momentum:
 
     def ahead(self, estimates: Estimates) -> Estimates:
         """The variances for the next sweep, after the last sweep's update gave these."""
-        matrices = estimates.matrices()
+        matrices, last = estimates.matrices(), self.state
         now, steps = _coordinates(matrices), 1
-        change = now - self.state.get("momentum_previous", now)
-        if self.state:
-            backward = change @ (now - self.state["momentum_used"]) < 0
-            steps = 0 if backward else int(self.state["momentum_steps"]) + 1
-            self.braked = bool(backward and self.state["momentum_steps"] >= _MANY_STEPS)
+        change = now - last.get("momentum_previous", now)
+        update = least = np.inf
+        if "momentum_values" in last:
+            update = float(np.linalg.norm(_values(estimates) - last["momentum_values"]))
+            least = float(last["momentum_least_update"])
+        if last:
+            fast = last["momentum_steps"] >= _MANY_STEPS
+            backward = change @ (now - last["momentum_used"]) < 0
+            stop = backward or (fast and update > _MOST_GROWTH * least)
+            steps = 0 if stop else int(last["momentum_steps"]) + 1
+            self.braked = bool(stop and fast)
         if any(map(is_bent, estimates.genetic)):  # bending has kinks, around which it would circle
             steps = min(steps, 1)
-        step = steps / (steps + 3) * change
-        used = now + np.clip(step, -_MOST_LOG_STEP, _MOST_LOG_STEP)
+        brakes = int(last.get("momentum_brakes", 0)) + self.braked
+        memory = min(steps, _LONGEST_MEMORY * _FADE**brakes)
+        used = now + np.clip(memory / (memory + 3) * change, -_MOST_LOG_STEP, _MOST_LOG_STEP)
+        result = estimates.with_matrices(_matrices(used, matrices)) if steps else estimates
         self.state = {
             "momentum_previous": now,
             "momentum_used": used,
             "momentum_steps": np.array(steps),
+            "momentum_brakes": np.array(brakes),
+            "momentum_values": _values(result),
+            "momentum_least_update": np.array(min(update, least) if steps > 1 else np.inf),
         }
-        return estimates.with_matrices(_matrices(used, matrices)) if steps else estimates
+        return result
+
+
+def _values(estimates: Estimates) -> np.ndarray:
+    """All variances, without the covariances."""
+    return np.concatenate([matrix.diagonal() for matrix in estimates.matrices()])
 
 
 def _coordinates(matrices: list[np.ndarray]) -> np.ndarray:

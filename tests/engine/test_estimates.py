@@ -157,13 +157,25 @@ def test_fixed_effects_that_absorb_families_are_reported():
         assert any("absorb" in warning for warning in warnings) == expected
 
 
-def test_a_warm_start_saves_sweeps_and_changes_nothing():
+def test_a_warm_start_begins_nearer_and_changes_nothing():
     genotypes = trials.dosages(300, 400)
     records, _ = trials.simulate(genotypes, 5)
     earlier = trials.fit(genotypes.iloc[:, ::-1], records[:-20])
     for route in ("markers", "spectral"):
         cold = trials.fit(genotypes, records, route=route)
         warm = trials.fit(genotypes, records, route=route, warm_start=earlier)
-        assert warm.summary["sweeps"] < cold.summary["sweeps"]
+        first = [
+            trials.fit(genotypes, records, route=route, max_sweeps=1, warm_start=start)
+            for start in (earlier, None)
+        ]
+        assert error(first[0].gebv, cold.gebv) < error(first[1].gebv, cold.gebv) / 4
         assert error(warm.gebv, cold.gebv) < 3e-3
     assert trials.fit(genotypes, records, warm_start=trials.fit(genotypes, records[:300])).converged
+
+
+def test_momentum_does_not_spiral_where_the_variances_trade_places():
+    genotypes = trials.dosages()
+    records, _ = trials.simulate(
+        genotypes, 2, 2, replicates=2, line_variance=0.5, block_variance=0.5, missing=0.1
+    )
+    assert trials.fit(genotypes, records, random="block", max_sweeps=250).converged
