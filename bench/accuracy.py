@@ -91,6 +91,7 @@ def main() -> None:
                 best = max(STRUCTURES[:-1], key=lambda structure: found[structure][0])
                 row["auto's time / the best's"] = f"{found['auto'][1] / found[best][1]:.1f}"
             rows[scheme].append(row)
+            print(scheme, row, flush=True)
     for scheme, table in rows.items():
         show(f"Accuracy in {scheme.upper()}", table)
 

@@ -73,9 +73,12 @@ class Job:
         solution = estimate(problem)
         release_memory()
         if not solution.converged:
+            left = solution.errors[-1]
+            if left <= problem.run.tolerance:  # but not for long enough to be believed
+                left = max(solution.errors[-3:])
             notes.warn(
                 f"The fit has NOT converged: after {len(solution.errors)} sweeps the error left is "
-                f"about {solution.errors[-1]:.1g}, against a tolerance of "
+                f"about {left:.2g}, against a tolerance of "
                 f"{problem.run.tolerance:g}. Raise --max-sweeps and give --resume, or try a "
                 "simpler --covariance."
             )

@@ -29,6 +29,7 @@ _MOST_LOSSES = 5  # of workers, without a sweep's progress between them
 _MUCH_ABSORBED = 0.2
 _PROGRESS_SECONDS = 2.0
 _SETTLING = 6  # sweeps
+_CALM = 3
 _LEAST_SIZE = 0.01  # errors are relative to at least this root mean square
 
 
@@ -102,7 +103,9 @@ class _Iteration:
 
     @property
     def _converged(self) -> bool:
-        return bool(self.errors) and self.errors[-1] <= self._problem.run.tolerance
+        # Under momentum the changes swing, and one small change can hide a slow drift.
+        in_a_row = _CALM if self._moments and len(self.errors) > momentum.FIRST_SWEEP else 1
+        return max(self.errors[-in_a_row:], default=np.inf) <= self._problem.run.tolerance
 
     def _current(self) -> tuple[Variances, Noise]:
         if self._moments:
