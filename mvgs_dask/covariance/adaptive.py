@@ -18,6 +18,7 @@ _RAMP = (1.0, 1.6)  # multiples of the noise's edge, between which a factor come
 _POWER = 6  # the share of the rest falls as (1 + K sum(w^2)) to this power
 _LEAST_SPECIFIC = 0.02
 _LEAST_LEVEL = 0.15  # noise in the loadings remains when the specific variance is gone
+_MOST_LOST = 0.3  # of a variance, with its loadings in one sweep
 _ROUNDS = 30
 
 
@@ -45,14 +46,16 @@ class Adaptive:
     def project(self, moment: np.ndarray, counts: np.ndarray) -> np.ndarray:
         average = self._peers @ (counts * moment.diagonal()) / (self._peers @ counts)
         variances = average + self._own * (moment.diagonal() - average)
-        correlation, deviations = correlations(moment + np.diag(variances - moment.diagonal()))
-        compound = self._compound.pattern(correlation, counts)
-        correlation = compound + np.sqrt(np.outer(self._own, self._own)) * (correlation - compound)
+        raw, deviations = correlations(moment + np.diag(variances - moment.diagonal()))
+        compound = self._compound.pattern(raw, counts)
+        correlation = compound + np.sqrt(np.outer(self._own, self._own)) * (raw - compound)
         evened = self._evened(correlation, compound, variances, counts)
-        result = self._factors(evened, counts)
+        result, lost = self._factors(evened, raw - evened, counts)
         result += self._compound.pattern(evened - result, counts)
         result += self._rest_share * (correlation - result)
         np.fill_diagonal(result, 1)
+        # Left in place, what the loadings lost would pile up as specific variance, sweep by sweep.
+        result -= (1 - self._rest_share) * np.clip(lost, -_MOST_LOST, _MOST_LOST) * self._same_env
         return bend(result)[0] * np.outer(deviations, deviations)
 
     def describe(self) -> str:
@@ -80,8 +83,13 @@ class Adaptive:
         cut = departure * noise / (noise + spread) * (n_peers > 3)
         return correlation - (cut[:, None] + cut) * self._peers * ~self._same_env
 
-    def _factors(self, correlation: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        """The part along the eigenvectors that stand out of the noise."""
+    def _factors(
+        self, correlation: np.ndarray, removed: np.ndarray, counts: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The part along the eigenvectors that stand out of the noise.
+
+        And, to first order, how much larger it would be with what shrinking has `removed`.
+        """
         colour = None
         if self._trait.max() > 0:  # the traits' own correlations within environments are no factors
             within, between = self._compound.averages(correlation, counts)
@@ -89,7 +97,7 @@ class Adaptive:
             values, vectors = np.linalg.eigh(specific)
             roots = np.sqrt(np.maximum(values, 2 * _LEAST_SPECIFIC))
             colour, whiten = vectors * roots, vectors / roots
-            correlation = whiten.T @ correlation @ whiten
+            correlation, removed = (whiten.T @ m @ whiten for m in (correlation, removed))
         values, vectors = np.linalg.eigh(correlation)
         level = values[: max(self.size - self._trait.max() - 1, 1)].mean()
         for _ in range(_ROUNDS):
@@ -98,8 +106,13 @@ class Adaptive:
             share = np.interp((values - level) / edge, _RAMP, (0, 1))
             level = np.average(values, weights=1 - share + 1e-9)
         self._n_factors = int((share > 0.5).sum())
-        vectors = vectors if colour is None else colour @ vectors
-        return np.asarray((vectors * (share * (values - level))) @ vectors.T)
+        values, vectors, share = (part[..., share > 0] for part in (values, vectors, share))
+        moved = removed @ vectors
+        moved -= vectors * share @ (vectors.T @ moved) / 2
+        if colour is not None:
+            vectors, moved = colour @ vectors, colour @ moved
+        lost = vectors * share @ moved.T
+        return vectors * (share * (values - level)) @ vectors.T, lost + lost.T
 
 
 def noise_edge(shares: np.ndarray, size: int) -> float:

@@ -1,5 +1,6 @@
 """The default covariance, on truths that favour different fixed structures."""
 
+import re
 from functools import cache
 
 import numpy as np
@@ -23,7 +24,7 @@ def population():
     [
         ({"correlation": 0}, "diag", "0 factors"),
         ({"correlation": 0.6}, "cs", "1 factor"),
-        ({"factors": 3}, "fa3", "3 factors"),
+        ({"factors": 3}, "fa3", "[34] factors"),  # shrinking to compound symmetry can add one
     ],
 )
 def test_auto_predicts_as_well_as_the_true_structure(truth, suited, factors):
@@ -36,7 +37,7 @@ def test_auto_predicts_as_well_as_the_true_structure(truth, suited, factors):
             fit.gebv.to_pandas().corrwith(simulated.true_values.to_pandas()).mean()
         )
     assert accuracy["auto"] > max(accuracy[suited] - 0.01, accuracy["us"] + 0.01)
-    assert factors in fit.summary["covariance"]
+    assert re.search(factors, fit.summary["covariance"])
 
 
 def test_the_edge_of_the_noise():
@@ -75,3 +76,10 @@ def test_levelled_weights_leave_the_variances_unbiased_and_steadier(route):
         np.mean(estimates["auto"], axis=0), trials.compound(2, 0.5), atol=0.08
     )
     assert np.std(estimates["auto"], axis=0).mean() < np.std(estimates["us"], axis=0).mean()
+
+
+def test_shrunk_loadings_do_not_inflate_the_heritability():
+    store = mvgs.simulate_genotypes(600, 600)
+    records = mvgs.simulate_trials(store, 1, n_envs=150, lines_per_env=100, factors=3).records
+    fit = mvgs.fit(store, records, env="env", reliability="none")
+    assert float(fit.heritability.mean()) == pytest.approx(0.5, abs=0.05)
