@@ -128,12 +128,14 @@ def iterate(
             penalty = (vectors * np.maximum(values, 0)) @ vectors.T
         added = state.correction.matrix if state.correction and state.correction.trusted else 0
         penalty += added
-        region = _Region(information + penalty, chart.score(gradients))
+        stiffness = _stiffness(information) if exact else np.ones(chart.size)
+        region = _Region(information + penalty, chart.score(gradients), stiffness)
         radius, error = state.radius, None
         while True:
             shift, limited = region.shift(radius)
-            step = update(penalty + shift * np.eye(chart.size), region.score)
-            expected = (region.score @ step + shift * step @ step) / 2
+            step = update(penalty + np.diag(shift * stiffness**2), region.score)
+            length = float(np.linalg.norm(stiffness * step))
+            expected = (region.score @ step + shift * length**2) / 2
             parameters = chart.moved(step)
             change = _relative_change(model, point.matrices, model.matrices(parameters))
             if error is None:
@@ -148,7 +150,6 @@ def iterate(
                 yield replace(state, errors=errors, converged=error <= tolerance), point
                 return
             trial, gain = _attempt(route, parameters, point, gradients)
-            length = float(np.linalg.norm(step))
             if gain < 0.25 * expected:
                 radius = min(radius, length) / (2 if gain > 0 else 4)
             elif gain > 0.6 * expected:
@@ -188,18 +189,27 @@ def _relative_change(model: MixedModel, old: list[np.ndarray], new: list[np.ndar
     )
 
 
+def _stiffness(information: np.ndarray) -> np.ndarray:
+    """How much narrower the region is for each parameter.
+
+    In a sphere, the few that nearly collinear traits pin down would hold back all the others.
+    """
+    diagonal = information.diagonal()
+    return np.sqrt(np.maximum(diagonal / max(float(np.median(diagonal)), 1.0), 1))
+
+
 class _Region:
     """The shift of the Hessian's diagonal that keeps the step within a radius."""
 
-    def __init__(self, hessian: np.ndarray, score: np.ndarray) -> None:
-        self._values, vectors = np.linalg.eigh(hessian)
-        self._along = vectors.T @ score
+    def __init__(self, hessian: np.ndarray, score: np.ndarray, stiffness: np.ndarray) -> None:
+        self._values, vectors = np.linalg.eigh(hessian / np.outer(stiffness, stiffness))
+        self._along = vectors.T @ (score / stiffness)
         self._least = 1e-12 * max(float(np.abs(self._values).max()), 1.0)
         if self._values[0] < -1e3 * self._least:
             # A square root at zero has no score even where it should grow: tip it off the saddle.
             tip = -1e-6 * self._values[0]
             self._along[0] = np.copysign(max(abs(self._along[0]), tip), self._along[0])
-        self.score = vectors @ self._along
+        self.score = stiffness * (vectors @ self._along)
 
     def shift(self, radius: float) -> tuple[float, bool]:
         """The shift, and whether the radius limited the step."""
