@@ -32,7 +32,10 @@ CASES = {
         {"replicates": 2, "line_variance": 1, "block_variance": 0.5},
         {"random": "block"},
     ),
-    "kernels": ({}, {"kernels": ["additive", "dominance"], "covariance": "cs"}),
+    "kernels": (
+        {"fill": 1, "replicates": 2},
+        {"kernels": ["additive", "dominance"], "covariance": "cs", "line_effect": False},
+    ),
     "independent traits": ({"n_traits": 3, "n_envs": 2}, {"covariance": "diag"}),
 }
 
@@ -103,7 +106,7 @@ def test_folds_and_simulated_trials_do_not_depend_on_the_workers(client, store):
 def test_a_worker_killed_at_a_random_point_changes_nothing(seed, client, store, monkeypatch):
     monkeypatch.setenv("MVGS_CHECKPOINT_SECONDS", "0" if seed else "1000")
     records, _ = trials.simulate(GENOTYPES, 5, fill=0.5)
-    options = {"client": client, "tolerance": 1e-4}
+    options = {"client": client, "max_sweeps": 24}  # past the start of the momentum
     unbroken = trials.fit(store, records, **options)
     random, sweep = np.random.default_rng(seed), Solver.sweep
     victims = [random.choice(list(client.run(os.getpid).values()))]
