@@ -21,7 +21,7 @@ from mvgs_dask.cluster.tasks import connect
 CAP = ("--memory", "1GB")
 PAPER = "--lines 5142 --markers 42034 --families 40 --envs 400 --fill 0.9"
 TALL = "--lines {} --markers 42000 --envs 20 --fill 0.25"
-WORKERS = TALL.format(200_000)
+WIDE = "--lines 20000 --markers 42000 --envs 200 --fill 0.5"
 MEASURED = """
 import atexit
 from mvgs_dask.cli import main
@@ -85,9 +85,9 @@ def under_the_cap(sizes: str) -> dict[str, Any]:
     return row
 
 
-def on_workers() -> None:
+def on_workers(sizes: str) -> tuple[dict[str, Any], dict[str, Any]]:
     with TemporaryDirectory() as name:
-        prepare(Path(name), WORKERS)
+        prepare(Path(name), sizes)
         options = "--threads", 1, "--max-sweeps", 3, "--reliability", "none"
         one, two = (fit(Path(name), "--workers", n, *options) for n in (1, 2))
     rows = [
@@ -101,8 +101,8 @@ def on_workers() -> None:
         }
         for summary in (one, two)
     ]
-    show(f"{WORKERS}, one thread per worker", rows)
-    project(one, two)
+    show(f"{sizes}, one thread per worker", rows)
+    return one, two
 
 
 def call_seconds() -> float:
@@ -134,7 +134,7 @@ def project(one: dict[str, Any], two: dict[str, Any]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["paper", "tall", "workers"])
+    parser.add_argument("parts", nargs="*", default=["paper", "tall", "workers", "wide"])
     parts = parser.parse_args().parts
     cases = [PAPER] * ("paper" in parts) + [
         TALL.format(n) for n in (20_000, 200_000) if "tall" in parts
@@ -142,7 +142,9 @@ def main() -> None:
     if cases:
         show("Two threads under --memory 1GB", [under_the_cap(sizes) for sizes in cases])
     if "workers" in parts:
-        on_workers()
+        project(*on_workers(TALL.format(200_000)))
+    if "wide" in parts:
+        on_workers(WIDE)
 
 
 if __name__ == "__main__":
