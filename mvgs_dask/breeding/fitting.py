@@ -17,6 +17,7 @@ from mvgs_dask.breeding.settings import Settings
 from mvgs_dask.breeding.standard_errors import simulated_errors
 from mvgs_dask.breeding.summary import describe_run, so_far, to_json
 from mvgs_dask.engine.checkpoints import Checkpoints
+from mvgs_dask.engine.convergence import CALM_SWEEPS
 from mvgs_dask.estimators.estimate import estimate
 from mvgs_storage.errors import Notes, logger
 from mvgs_storage.resources import release_memory
@@ -75,7 +76,7 @@ class Job:
         if not solution.converged:
             left = solution.errors[-1]
             if left <= problem.run.tolerance:  # but not for long enough to be believed
-                left = max(solution.errors[-3:])
+                left = max(solution.errors[-CALM_SWEEPS:])
             notes.warn(
                 f"The fit has NOT converged: after {len(solution.errors)} sweeps the error left is "
                 f"about {left:.2g}, against a tolerance of "

@@ -9,6 +9,7 @@ from scipy import linalg
 
 from mvgs_dask.breeding.reliability_cells import block_power, residual_matrix
 from mvgs_dask.cluster.tasks import share_and_run, task_seed
+from mvgs_dask.covariance.base import symmetric_root
 from mvgs_dask.engine.relationships.base import Relationship
 from mvgs_dask.engine.relationships.explicit import Explicit
 from mvgs_dask.engine.variances import Variances
@@ -89,10 +90,7 @@ class Simulator:
 
 
 def _correlated(random: np.random.Generator, count: int, covariance: np.ndarray) -> np.ndarray:
-    # The symmetric root is continuous in the covariance, whatever signs the eigenvectors take.
-    roots, vectors = np.linalg.eigh(covariance)
-    root = (vectors * np.sqrt(np.maximum(roots, 0))) @ vectors.T
-    return random.standard_normal((count, len(root))) @ root
+    return random.standard_normal((count, len(covariance))) @ symmetric_root(covariance)
 
 
 def _root_of(relationship: Relationship) -> tuple[np.ndarray, np.ndarray] | None:

@@ -109,6 +109,12 @@ def leading_factor(matrix: np.ndarray, rank: int, least: float = 0.0) -> np.ndar
     return (vectors * np.sqrt(np.maximum(values, least)))[:, ::-1]
 
 
+def symmetric_root(matrix: np.ndarray) -> np.ndarray:
+    """It exists for singular matrices, is continuous, and is the same with any LAPACK."""
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+
+
 def codes_of(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct labels in order of appearance, and each label's index among them."""
     index = {label: code for code, label in enumerate(dict.fromkeys(map(str, labels)))}

@@ -10,13 +10,8 @@ _LEAST_CELLS = 10
 FEW_LINES = 10
 
 
-def has_replicates(design: Design) -> bool:
-    """Whether any line has two records in one column."""
-    return _count_cells(design)[1] > 0
-
-
 def replicated_columns(design: Design) -> np.ndarray:
-    """The same for each column."""
+    """Whether any line has two records in the column."""
     return np.add.reduceat(_repeats(design), design.starts[:-1]) > 0
 
 

@@ -6,6 +6,7 @@ drift hides under fast noise from one sweep to the next, so several lags are tri
 
 import numpy as np
 
+CALM_SWEEPS = 3  # in a row below the tolerance, where momentum makes the changes swing
 _LAGS = (1, 2, 4)
 _SLOWEST = 0.99
 _ROUNDING = 5e-7  # relative changes below this are float32's, not the iteration's

@@ -13,7 +13,7 @@ from mvgs_dask.cluster.actors import WorkerLost
 from mvgs_dask.covariance.adaptive import Adaptive
 from mvgs_dask.covariance.base import principal_axes
 from mvgs_dask.engine.checkpoints import Checkpoints, State
-from mvgs_dask.engine.convergence import Trail
+from mvgs_dask.engine.convergence import CALM_SWEEPS, Trail
 from mvgs_dask.engine.noise import Noise
 from mvgs_dask.engine.variances import Variances
 from mvgs_dask.estimators import momentum
@@ -29,7 +29,6 @@ _MOST_LOSSES = 5  # of workers, without a sweep's progress between them
 _MUCH_ABSORBED = 0.2
 _PROGRESS_SECONDS = 2.0
 _SETTLING = 6  # sweeps
-_CALM = 3
 _LEAST_SIZE = 0.01  # errors are relative to at least this root mean square
 
 
@@ -104,7 +103,7 @@ class _Iteration:
     @property
     def _converged(self) -> bool:
         # Under momentum the changes swing, and one small change can hide a slow drift.
-        in_a_row = _CALM if self._moments and len(self.errors) > momentum.FIRST_SWEEP else 1
+        in_a_row = CALM_SWEEPS if self._moments and len(self.errors) > momentum.FIRST_SWEEP else 1
         return max(self.errors[-in_a_row:], default=np.inf) <= self._problem.run.tolerance
 
     def _current(self) -> tuple[Variances, Noise]:

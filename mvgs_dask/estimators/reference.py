@@ -55,8 +55,9 @@ def per_marker(
             effects[j] += step
             errors -= seen * (markers[j][:, None] - means[j]) * step
 
-        diagonals = squares / residual + tilde_precisions(genetic / total_variance)
-        divisors = diagonals if method == "thgs" else 1
+        divisors = np.ones_like(squares)
+        if method == "thgs":
+            divisors = squares / residual + tilde_precisions(genetic / total_variance)
         products, traces = (right_hand_sides / divisors).T @ effects, (squares / divisors).sum(0)
         moment = total_variance * (products + products.T) / (traces[:, None] + traces)
         genetic = bend(bounded(moment, LEAST_GENETIC))[0]

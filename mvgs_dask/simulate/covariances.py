@@ -55,12 +55,6 @@ def uniform_correlations(size: int, between: Range, rng: np.random.Generator) ->
     return root @ root.T
 
 
-def square_root(covariance: np.ndarray) -> np.ndarray:
-    """The symmetric root: it exists for singular matrices, and is the same with any LAPACK."""
-    values, vectors = np.linalg.eigh(covariance)
-    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-
-
 def _separable_factors(
     between_traits: np.ndarray, options: TrialOptions, rng: np.random.Generator
 ) -> np.ndarray:

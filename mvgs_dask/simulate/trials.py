@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mvgs_dask.covariance.base import symmetric_root
 from mvgs_dask.design.design import column_labels
-from mvgs_dask.simulate.covariances import TrueCovariances, draw_covariances, square_root
+from mvgs_dask.simulate.covariances import TrueCovariances, draw_covariances
 from mvgs_dask.simulate.options import TrialOptions
 from mvgs_dask.simulate.population import Population
 from mvgs_storage.errors import InputError
@@ -92,7 +93,7 @@ class Simulation:
 
     def environments(self) -> Iterator[Environment]:
         n_envs, n_traits = self._options.n_envs, self._options.n_traits
-        root = square_root(self.covariances.genetic)
+        root = symmetric_root(self.covariances.genetic)
         order = self._random(_ALLOCATION).permutation(self._genotypes.n_lines)
         for first in range(0, n_envs, self._envs_at_once):
             envs = np.arange(first, min(first + self._envs_at_once, n_envs))
@@ -137,7 +138,7 @@ class Simulation:
         else:
             tested = rng.choice(len(order), self._size, replace=False)
         lines = np.repeat(np.sort(tested), self._options.replicates)
-        root = square_root(self.covariances.residual[np.ix_(columns, columns)])
+        root = symmetric_root(self.covariances.residual[np.ix_(columns, columns)])
         observed = means + values[lines] + rng.standard_normal((len(lines), len(columns))) @ root
         # Six decimals keep the files short and are far below any residual.
         observed = observed.round(6)

@@ -1,7 +1,5 @@
 """Small simulated trials as problems, and REML written out with dense matrices."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 from scipy import linalg
@@ -68,10 +66,6 @@ def problem_of(table, source, *, fixed=None, random=(), weights=None, run=None, 
     return Problem(build_design(records, notes), relationships, model, run, Notes(silent=True))
 
 
-def with_model(problem, **changes):
-    return replace(problem, model=replace(problem.model, **changes), notes=Notes(silent=True))
-
-
 class Dense:
     """The textbook formulas. Covariances come in the order genetic, line, random, residual."""
 
@@ -122,7 +116,3 @@ class Dense:
     def fixed_effects(self, matrices):
         weighted = np.linalg.solve(self.covariance(matrices), self.fixed)
         return np.linalg.solve(weighted.T @ self.fixed, weighted.T @ self.design.value)
-
-    def blups(self, matrices, term, relationship):
-        projected = self.projection(matrices) @ self.design.value
-        return relationship[:, self.design.line] * projected @ matrices[term][self.design.column]

@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from mvgs_dask.estimators.reml.terms import MixedModel, Term, incidence, members
+from mvgs_dask.engine.observations import incidence
+from mvgs_dask.estimators.reml.terms import MixedModel, Term, members
 
 
 class Cells:

@@ -120,8 +120,3 @@ def pivoted_root(matrix: np.ndarray) -> np.ndarray:
     for row in range(rank):
         lower[row, row + 1 :] = 0
     return lower[np.argsort(pivots), :rank]
-
-
-def symmetric_root(matrix: np.ndarray) -> np.ndarray:
-    values, vectors = np.linalg.eigh(matrix)
-    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T

@@ -16,6 +16,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from mvgs_dask.covariance.base import symmetric_root
 from mvgs_dask.engine.relationships.explicit import row_tiles
 from mvgs_dask.estimators.reml import likelihood
 from mvgs_dask.estimators.reml.cells import Cells
@@ -74,7 +75,7 @@ class PcgRoute:
         samples = range(max(batch.start - 1, 0), batch.stop - 1)
         simulated = np.zeros((len(self.solved), len(samples)))
         for index, matrix in enumerate(matrices if samples else []):
-            root = likelihood.symmetric_root(matrix)
+            root = symmetric_root(matrix)
             if index in self._draws:
                 draws = self._draws[index][:, :, samples.start : samples.stop]
                 simulated += self.model.scatter(root @ draws)

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from mvgs_dask.covariance.base import symmetric_root
 from mvgs_dask.estimators.reml import likelihood
 from mvgs_dask.estimators.reml.cells import Cells
 from mvgs_dask.estimators.reml.operators import RelationshipOperator
@@ -51,7 +52,7 @@ class Preconditioner:
         self._within = _block_inverse(sum(parts[1:], parts[0]))
         del parts
         if self._roots:
-            factors = [likelihood.symmetric_root(matrices[index]) for index in sketch.roots]
+            factors = [symmetric_root(matrices[index]) for index in sketch.roots]
             self._loadings = np.hstack(factors)
             self._core = likelihood.cholesky(self._equations())[0]
 

@@ -14,6 +14,7 @@ from mvgs_dask.covariance.base import Structure
 from mvgs_dask.covariance.simple import Diagonal, Known
 from mvgs_dask.covariance.structures import line_structure, residual_structure, structure_for
 from mvgs_dask.design.design import Design
+from mvgs_dask.engine.observations import incidence
 from mvgs_dask.engine.relationships.base import Relationship
 from mvgs_dask.engine.variances import Variances
 from mvgs_dask.estimators.problem import Problem
@@ -159,9 +160,3 @@ def members(codes: np.ndarray) -> list[np.ndarray]:
 
 def observations_of(design: Design, columns: np.ndarray) -> np.ndarray:
     return np.concatenate([np.arange(*design.starts[column : column + 2]) for column in columns])
-
-
-def incidence(codes: np.ndarray, size: int, values: np.ndarray | None = None) -> sparse.csr_array:
-    """One entry in each row, at its code."""
-    values = np.ones(len(codes)) if values is None else values
-    return sparse.csr_array((values, codes, np.arange(len(codes) + 1)), (len(codes), size))
