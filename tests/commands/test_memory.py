@@ -3,10 +3,12 @@
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pandas as pd
 import pytest
 
+from mvgs_storage import resources
 from mvgs_storage.resources import parse_size
 from tests.trials import error
 
@@ -63,3 +65,19 @@ def test_a_batch_job_sets_the_default_cap(monkeypatch):
 
     monkeypatch.setenv("SLURM_MEM_PER_NODE", "700")
     assert machine_memory() == 700 * 2**20
+
+
+@pytest.mark.parametrize("file", ["jobs/memory.max", "memory/jobs/7/memory.limit_in_bytes"])
+def test_a_cgroup_or_its_parent_sets_the_default_cap(file, tmp_path, monkeypatch):
+    files = {
+        "proc/self/cgroup": "0::/jobs/7\n",
+        "sys/fs/cgroup/jobs/7/memory.max": "max\n",
+        f"sys/fs/cgroup/{file}": "600000000\n",
+    }
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr(
+        resources, "Path", lambda path: tmp_path / path[1:] if path[:1] == "/" else Path(path)
+    )
+    assert resources.machine_memory() == 600_000_000

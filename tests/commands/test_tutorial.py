@@ -25,3 +25,8 @@ def test_the_tutorial_selects_good_lines(tmp_path):
     selected = pd.read_csv(tmp_path / "selected.csv")["id"]
     assert len(selected) == 20 and merit[selected].mean() > merit.mean() + 1.4 * merit.std()
     assert (tmp_path / "correlations.svg").exists()
+    page = (tmp_path / "check" / "report.html").read_text()
+    section = page[page.index('<section id="accuracy">') :].split("</section>")[0]
+    assert "<svg" in section and "Univariate" in section
+    for row in pd.read_csv(tmp_path / "check" / "accuracy.csv").itertuples():
+        assert f"{row.accuracy:.2f}" in section and f"{row.accuracy_univariate:.2f}" in section

@@ -13,6 +13,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
+import mvgs_dask as mvgs
+from mvgs_dask.engine.sources import StoredMarkers, read_all
 from mvgs_storage import writer
 from mvgs_storage.datasets import open_dataset, save_dataset
 from mvgs_storage.errors import InputError
@@ -20,6 +22,7 @@ from mvgs_storage.folders import LocalFolder
 from mvgs_storage.genotypes import GenotypeStore
 from mvgs_storage.importing import import_genotypes, open_genotypes
 from mvgs_storage.integrity import verify_chunks, write_root
+from tests import trials
 from tests.stores.data import assert_stores, dosages
 
 KINDS = {"packed": (2, 1), "bytes": (4, 1), "float": (2, 0.75)}  # ploidy, factor
@@ -186,3 +189,15 @@ def test_datasets(tmp_path):
     lazy = open_dataset(path, kind="model", lazy=True)
     with pytest.raises(InputError, match="zeros/c/1/0 is missing"):
         lazy.zeros.load()
+
+
+def test_only_the_files_of_the_wanted_lines_are_read(tmp_path, small_tiles):
+    store = mvgs.import_genotypes(trials.dosages(100, 50), tmp_path / "lines.zarr")
+    lines = np.array([0, 2, 3])
+    expected = read_all(StoredMarkers.of(store), lines)
+    others = [path for path in tmp_path.glob("lines.zarr/packed_dosage/c/*/*") if path.name != "0"]
+    assert others
+    for path in others:
+        path.unlink()
+    source = StoredMarkers.of(mvgs.open_genotypes(tmp_path / "lines.zarr"))
+    np.testing.assert_array_equal(read_all(source, lines), expected)
