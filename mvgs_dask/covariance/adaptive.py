@@ -15,6 +15,7 @@ from mvgs_dask.covariance.link_strength import trait_and_env
 from mvgs_dask.covariance.simple import Unstructured
 from mvgs_dask.covariance.weak_links import WeakLinks
 from mvgs_dask.design.design import Design
+from mvgs_dask.linalg.roots import quick_eigh
 
 _PRIOR_RECORDS = 20  # a column with this many records goes half way to its trait's average
 _RAMP = (1.0, 1.6)  # multiples of the noise's edge, between which a factor comes in
@@ -23,6 +24,7 @@ _LEAST_SPECIFIC = 0.02
 _LEAST_LEVEL = 0.15  # noise in the loadings remains when the specific variance is gone
 _MOST_LOST = 0.3  # of a variance, with its loadings in one sweep
 _ROUNDS = 30
+_LEAST_PRIOR_EIGENVALUE = 0.05
 # The specific variance is balanced where many environments add up, but never all the way to zero.
 _ENVIRONMENTS_RAMP, _SPECIFIC_RAMP = (5, 15), (0.05, 0.25)
 
@@ -54,7 +56,7 @@ class Adaptive(Unstructured):
         self._n_factors = 0
 
     def project(self, moment: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        average = self._peers @ (counts * moment.diagonal()) / (self._peers @ counts)
+        average = self._trait_averages(moment, counts)
         variances = average + self._own * (moment.diagonal() - average)
         raw, deviations = correlations(moment + np.diag(variances - moment.diagonal()))
         compound = self._compound.pattern(raw, counts)
@@ -71,6 +73,12 @@ class Adaptive(Unstructured):
         shrunk = self._links.swept(result) * np.outer(deviations, deviations)
         return bend(self._balanced(shrunk, moment, counts))[0]
 
+    def prior(self, estimate: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """Compound symmetry, with each trait's average variance."""
+        average = self._trait_averages(estimate, counts)
+        pattern = self._compound.pattern(correlations(estimate)[0], counts)
+        return bend(pattern, _LEAST_PRIOR_EIGENVALUE)[0] * np.sqrt(np.outer(average, average))
+
     def warnings(self) -> list[str]:
         return self._links.warnings()
 
@@ -81,6 +89,9 @@ class Adaptive(Unstructured):
             return "auto: a correlation for each pair, drawn toward their average"
         factors = f"{self._n_factors} factor{'' if self._n_factors == 1 else 's'}"
         return f"auto: a common correlation and {factors}"
+
+    def _trait_averages(self, matrix: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        return np.asarray(self._peers @ (counts * matrix.diagonal()) / (self._peers @ counts))
 
     def _balanced(self, shrunk: np.ndarray, moment: np.ndarray, counts: np.ndarray) -> np.ndarray:
         """S = shrunk + c (its part within environments), with tr(shrunk^-1 (moment - S)) = 0.
@@ -93,13 +104,13 @@ class Adaptive(Unstructured):
         if not self._balancing:
             return shrunk
         specific = bend(shrunk * self._same_env)[0]
-        values, vectors = linalg.eigh(shrunk, specific)
-        share = self._balancing * np.interp(values[0], _SPECIFIC_RAMP, (0, 1))
+        least = linalg.eigvalsh(shrunk, specific, subset_by_index=(0, 0), check_finite=False)[0]
+        share = self._balancing * np.interp(least, _SPECIFIC_RAMP, (0, 1))
         if not share:
             return shrunk
-        weights = (vectors / values) @ vectors.T * (counts[:, None] + counts)
+        weights = linalg.inv(shrunk, check_finite=False) * (counts[:, None] + counts)
         shift = np.vdot(weights, moment - shrunk) / np.vdot(weights, specific)
-        return shrunk + share * max(shift, -values[0] / 2) * specific
+        return shrunk + share * max(shift, -least / 2) * specific
 
     def _evened(
         self,
@@ -135,7 +146,7 @@ class Adaptive(Unstructured):
             roots = np.sqrt(np.maximum(values, 2 * _LEAST_SPECIFIC))
             colour, whiten = vectors * roots, vectors / roots
             correlation, removed = (whiten.T @ m @ whiten for m in (correlation, removed))
-        values, vectors = np.linalg.eigh(correlation)
+        values, vectors = quick_eigh(correlation)
         level = values[: max(self.size - self._trait.max() - 1, 1)].mean()
         for _ in range(_ROUNDS):
             # Noise also reaches down, and so shows its size where the theory falls short.

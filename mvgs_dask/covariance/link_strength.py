@@ -11,6 +11,7 @@ are held against those of all the rest, and a pair is as strong as the weakest b
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -72,20 +73,29 @@ def measure_links(design: Design, kinship: Kinship | None, most: float = STRONG)
     return Links(np.minimum(pairs, pairs.T), np.minimum.outer(overall, overall))
 
 
-def _plots(design: Design, columns: np.ndarray) -> sparse.csr_array:
-    """Lines x columns: how many plots of the column's mean weight each cell holds."""
-    spans = [design.span(column) for column in columns]
-    weights = [(design.weight[s] / design.weight[s].mean()).astype(np.float32) for s in spans]
-    starts = np.concatenate([[0], np.cumsum(design.counts[columns])])
-    parts = np.concatenate(weights), np.concatenate([design.line[s] for s in spans]), starts
-    plots = sparse.csc_array(parts, (len(design.lines), len(columns))).tocsr()
-    plots.sum_duplicates()
-    return plots
+def _plots(design: Design, columns: np.ndarray) -> sparse.csc_array:
+    """Lines x columns: how many plots of the column's mean weight each cell holds.
+
+    The columns are consecutive. Each observation is an entry, so the design's lines serve uncopied.
+    """
+    starts = design.starts[columns[0] : columns[-1] + 2]
+    weights = design.weight[starts[0] : starts[-1]].astype(np.float32)
+    for own in np.split(weights, starts[1:-1] - starts[0]):
+        own /= own.mean()
+    parts = weights, design.line[starts[0] : starts[-1]], (starts - starts[0]).astype(np.int32)
+    return sparse.csc_array(parts, (len(design.lines), len(columns)))
 
 
-def _tiles(plots: sparse.csr_array) -> Iterator[np.ndarray]:
-    step = max(_TILE_CELLS // plots.shape[1], 1)
-    return (plots[start : start + step].toarray() for start in range(0, plots.shape[0], step))
+def _tiles(plots: sparse.csc_array) -> Iterator[np.ndarray]:
+    n_lines, size = plots.shape
+    edges = np.append(np.arange(0, n_lines, max(_TILE_CELLS // size, 1)), n_lines).astype(np.int32)
+    spans = pairwise(plots.indptr)
+    bounds = np.array([at + np.searchsorted(plots.indices[at:stop], edges) for at, stop in spans])
+    for (first, stop), (low, high) in zip(pairwise(edges), pairwise(bounds.T), strict=True):
+        starts = np.append(0, np.cumsum(high - low))
+        entries = np.arange(starts[-1]) + np.repeat(low - starts[:-1], high - low)
+        parts = plots.data[entries], plots.indices[entries] - first, starts
+        yield sparse.csc_array(parts, (stop - first, size)).toarray()
 
 
 def _reliability(plots: np.ndarray) -> np.ndarray:
@@ -103,7 +113,7 @@ def _branches(similarity: np.ndarray) -> np.ndarray:
     return np.array(members)
 
 
-def _through_lines(plots: sparse.csr_array, branches: np.ndarray) -> np.ndarray:
+def _through_lines(plots: sparse.csc_array, branches: np.ndarray) -> np.ndarray:
     """The sum over lines of their reliability in a branch times that in the rest."""
     sums, squares = np.zeros((2, len(branches)))
     members = branches.T.astype(np.float32)
@@ -144,7 +154,7 @@ class _Relatives:
         ranks = np.argsort(np.argsort(lines))
         return lines, self._kinship(np.sort(lines))[np.ix_(ranks, ranks)]
 
-    def similarity(self, plots: sparse.csr_array) -> np.ndarray:
+    def similarity(self, plots: sparse.csc_array) -> np.ndarray:
         """Columns x columns: the squared relationships between their lines, summed."""
         lines, kinship = self._sample
         sampled = _reliability(plots[lines].toarray())
@@ -153,7 +163,7 @@ class _Relatives:
         return np.asarray(sampled.T @ squares @ sampled)
 
     def added(
-        self, plots: sparse.csr_array, branches: np.ndarray, given: np.ndarray, most: float
+        self, plots: sparse.csc_array, branches: np.ndarray, given: np.ndarray, most: float
     ) -> np.ndarray:
         """`given` + tr(P_a G_ab P_b G_ba), over the lines that only one side of a branch has."""
         lines, kinship = self._sample

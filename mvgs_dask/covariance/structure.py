@@ -36,6 +36,10 @@ class Structure(ABC):
     def pull_back(self, parameters: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """The derivatives of sum(gradient * matrix), for a symmetric gradient."""
 
+    def prior(self, estimate: np.ndarray, counts: np.ndarray) -> np.ndarray | None:
+        """What a likelihood's estimate is drawn toward, if anything."""
+        return None
+
     def describe(self) -> str:
         """What the last projection came to, for the summary."""
         return self.name

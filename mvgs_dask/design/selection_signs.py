@@ -1,12 +1,14 @@
 """Whether lines were tested further because of their records.
 
-If they were, a line's value in a column goes with how many records the line has in all.
+If they were, a line's value in a column goes with how many records the line has in all. The model's
+blocks are taken out first: lines that share a field block often share their other trials too.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
+from scipy.sparse.linalg import lsmr
 
 from mvgs_dask.design.design import Design
 from mvgs_dask.design.replication import opens_cell
@@ -16,6 +18,7 @@ _FALSE_ALARMS = 0.005  # chance, for each of the two tests, on records that were
 # easily in a single column, where keeping only the best 5% of its lines would give 0.47.
 _LEAST_IN_TRAIT, _LEAST_IN_COLUMN = 0.1, 0.2
 _MOST_DEVIATIONS = 3  # so that no outlier decides
+_PRIOR_RECORDS = 2  # in each random level, so that a level of one line does not take its record
 
 
 class Selection(NamedTuple):
@@ -45,7 +48,7 @@ def selection_in(design: Design) -> Selection | None:
         effort = _standardised(_ranks(totals[lines]))
         if not effort.any():
             continue
-        means = _standardised(np.add.reduceat(design.value[span], starts) / counts)
+        means = _standardised(np.add.reduceat(_within_blocks(design, column), starts) / counts)
         products = effort * _standardised(np.clip(means, -_MOST_DEVIATIONS, _MOST_DEVIATIONS))
         by_line[trait, lines] += products
         sizes[trait] += len(lines)
@@ -62,6 +65,20 @@ def selection_in(design: Design) -> Selection | None:
             where, correlation, _ = max(found, key=lambda test: test[2])
             return Selection(str(where), float(correlation))
     return None
+
+
+def _within_blocks(design: Design, column: int) -> np.ndarray:
+    """A column's values, roughly net of its fixed and random effects."""
+    span = design.span(column)
+    values = design.value[span]
+    if len(design.fixed_names(column)) > 1:
+        matrix = design.fixed_matrix(column)
+        values = values - matrix @ lsmr(matrix, values, maxiter=10)[0]
+    for factor in design.random:
+        level = factor.codes[span]
+        means = np.bincount(level, values) / (np.bincount(level) + _PRIOR_RECORDS)
+        values = values - means[level]
+    return values
 
 
 def _ranks(counts: np.ndarray) -> np.ndarray:

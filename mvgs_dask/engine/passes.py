@@ -62,12 +62,19 @@ def curve(
     node: Node, term: int, lengths: np.ndarray, searches: np.ndarray, rough: bool
 ) -> np.ndarray:
     """Go these lengths along the last searches, then give Z'W Z times each new one."""
+    curvatures(node, term, lengths, searches, rough)
+    return _over_lines(node, term, rough)
+
+
+def curvatures(
+    node: Node, term: int, lengths: np.ndarray, searches: np.ndarray, rough: bool
+) -> np.ndarray:
+    """As `curve`, for the last searches, of which x'Z'W Z x is enough: half the work."""
     node.total(Shard.advance, lengths)
     for markers, block in node.runs(term, rough):
         own = np.array(searches[:, markers], np.float32, order="C")
         node.total(Shard.spread_searches, block, own, markers.start > 0)
-    node.total(Shard.weigh_searches, len(searches))
-    return _over_lines(node, term, rough)
+    return node.total(Shard.weigh_searches, len(searches))
 
 
 def _over_lines(node: Node, term: int, rough: bool) -> np.ndarray:

@@ -21,7 +21,7 @@ _RESIDENT_BYTES = 256e6  # at most this many, and an eighth of the cap, are alwa
 _ROUGH_GENOTYPES = 4e6  # with fewer, the interpreter takes more time than the products
 _TALL_LINES = 20_000
 _MOST_GUIDE_LINES = 4096
-_GUIDE_SWEEPS = 4  # whose products may take as long as making the preconditioner
+_GUIDE_SWEEPS = 2  # whose products may take as long as making the preconditioner
 _WINDOW_BYTES = 16e6
 _THREAD_WORK = 1.5e5  # nanoseconds in a block step that make a further thread worth waking
 
@@ -101,7 +101,7 @@ class Method:
     rough: bool  # whether its polishing takes rough products
     rough_sweeps: bool  # whether its sweeps do too
     conjugate: bool  # whether conjugate steps take the place of block sweeps
-    guide: int  # lines behind its preconditioner
+    guide: int  # lines behind its preconditioner and its blocks' Gram matrices
 
 
 @dataclass(frozen=True)
@@ -128,7 +128,7 @@ def make_plan(
         )
         chunk = _chunk_bytes(source, n_lines)
         least = max(4, 2 * block // source.chunk_markers)
-        window = min(int(np.clip(_WINDOW_BYTES // chunk, least, 16)), int(cap / 16 // chunk))
+        window = min(int(np.clip(_WINDOW_BYTES // chunk, least, 16)), int(cap / 8 // chunk))
         window = n_chunks(source) if held else max(window, 1)
         schedules.append(Schedule(source.n_markers, source.chunk_markers, window, block))
         rough = INTEGERS and source.encoding == "packed"
@@ -144,7 +144,7 @@ def _guide_size(work: Workload, source: Source, block: int, cap: int) -> int:
     size, n_markers = sample_size(block), source.n_markers
     while 2 * size <= min(len(work.lines) / 4, _MOST_GUIDE_LINES):
         making = 4 * size**2 * (n_markers * costs.MULTIPLY_ADD / 2 + 2 * size * costs.EIGEN)
-        if making > _GUIDE_SWEEPS * n_markers * work.marker_cost or guide_bytes(2 * size) > cap / 4:
+        if making > _GUIDE_SWEEPS * n_markers * work.marker_cost or guide_bytes(2 * size) > cap / 8:
             break
         size *= 2
     return min(size, len(work.lines))
@@ -158,15 +158,20 @@ def guide_bytes(size: int) -> float:
 def _block_size(work: Workload, latency: float) -> int:
     """Large blocks spread a step's fixed cost; small ones have cheaper, truer curvatures."""
     n_columns = len(work.columns)
-    sizes = [64, 128, 256, *([512, 1024] if latency else [])]
+    sizes = [64, 128, 256, *([512, 1024] if latency else [512] * (len(work.lines) > _TALL_LINES))]
     sizes = [size for size in sizes if size <= max(64, work.n_cells / n_columns / 2)]
     fixed = costs.BLOCK + work.block_cost + 2 * latency
     return min(sizes, key=lambda size: fixed / size + inner_cost(size, n_columns))
 
 
 def sample_size(block: int) -> int:
-    """Lines behind a block's Gram matrix."""
+    """The least lines behind a block's Gram matrix."""
     return max(512, 2 * block)
+
+
+def watched_size(block: int, n_columns: int) -> int:
+    """Lines by whose values convergence is judged. With many columns a few show it."""
+    return 128 if n_columns >= 50 else sample_size(block)
 
 
 def inner_cost(block: int, n_columns: int) -> float:
@@ -202,7 +207,7 @@ def feed_capacities(
 def _least_capacity(source: Source, schedule: Schedule, work: Workload) -> int:
     if isinstance(source, FactorMarkers) and len(source.lines) == len(work.lines):
         return 0  # its rows are shared
-    return min(schedule.n_chunks, 2 * schedule.window)
+    return min(schedule.n_chunks, schedule.window)
 
 
 def _chunk_bytes(source: Source, n_lines: int) -> int:

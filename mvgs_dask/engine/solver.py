@@ -7,7 +7,7 @@ import numpy as np
 
 from mvgs_dask.engine.checkpoints import State
 from mvgs_dask.engine.measuring import Measures, measure
-from mvgs_dask.engine.plan import Plan, Workload, sample_size
+from mvgs_dask.engine.plan import Plan, Workload, watched_size
 from mvgs_dask.engine.shards.noise import Noise
 from mvgs_dask.engine.shards.observations import Observations
 from mvgs_dask.engine.shards.shard import Shard
@@ -26,8 +26,6 @@ from mvgs_dask.model.standard_terms import MAIN
 from mvgs_dask.model.terms import Term
 from mvgs_dask.model.variances import RESIDUAL, Variances
 from mvgs_dask.relationships.additive import effects_dtype
-
-_MANY_COLUMNS, _WATCHED_LINES = 50, 128  # with so many, so few lines show the convergence
 
 
 class Solver:
@@ -56,19 +54,19 @@ class Solver:
         n_genotyped, tested = len(model.design.lines), observations.lines()
         self.swept, self._probes = [], []
         for index, (source, schedule) in enumerate(zip(sources, plan.schedules, strict=True)):
-            size, n_columns = sample_size(schedule.block), observations.n_columns
-            sample = probe = Sample(source, tested, size, seed)
+            n_columns = observations.n_columns
+            sample = probe = Sample(source, tested, plan.methods[index].guide, seed)
             # Lines without records converge last, so convergence is judged on them too.
-            watched = _WATCHED_LINES if n_columns >= _MANY_COLUMNS else size
+            watched = watched_size(schedule.block, n_columns)
             if isinstance(source, StoredMarkers) and len(tested) < 0.95 * n_genotyped:
                 probe = Sample(source, np.arange(n_genotyped), watched, seed)
-            elif watched < size:
+            elif watched < sample.n_lines:
                 probe = Sample(source, tested, watched, seed)
             effects = np.zeros((source.n_markers, n_columns), effects_dtype(n_columns))
             key = self._related[index].key
             self.swept.append(SweptTerm(key, index, source, schedule, sample, effects))
             self._probes.append(probe)
-        self.sweeper = Sweeper(work, plan, tested, seed, threads)
+        self.sweeper = Sweeper(work, plan, seed, threads)
         self._team: Team | None = None
         self._genetic = observations.genetic
         self._variances: Variances | None = None

@@ -6,7 +6,8 @@ The same sums refuse a cap before the records are read, and size the caches of g
 from dataclasses import dataclass
 
 from mvgs_dask.engine.footprint import Arrays
-from mvgs_dask.engine.plan import Plan, Workload, guide_bytes, least_bytes, make_plan, sample_size
+from mvgs_dask.engine.plan import Plan, Workload, guide_bytes, least_bytes, make_plan, watched_size
+from mvgs_dask.engine.updaters.polishing import MOST_DIRECTIONS
 from mvgs_dask.estimators.updates.monte_carlo import trial_count
 from mvgs_dask.kernels import costs
 from mvgs_dask.markers.sources import Source, stride_bytes
@@ -65,12 +66,12 @@ class SweepMemory:
     def _held(self, plan: Plan) -> Arrays:
         size, form = len(self.work.columns), self.work.form
         block = max(schedule.block for schedule in plan.schedules)
-        sample, row = sample_size(block), size * effects_dtype(size).itemsize
+        watched, row = watched_size(block, size), size * effects_dtype(size).itemsize
         copies = 1 if self.known else 3 if self.model.method == "thgs" else 2
         arrays: Arrays = {
-            "sampled values of recent sweeps": 100 * sample * size,
+            "sampled values of recent sweeps": 100 * watched * size,
             "covariances, their bases and their history": 400 * size**2,
-            "a block of the sample": 16 * block * sample,
+            "a block of the sample": 16 * block * max(method.guide for method in plan.methods),
             "absorbed effects, with priors and steps": 150 * form.effects if form else 0,
             "the factor of H'B H": 12 * form.normal_entries if form else 0,
         }
@@ -78,13 +79,12 @@ class SweepMemory:
         responses = 1 + (trial_count(self.model, self.work.n_observations) if is_mlgs else 0)
         for at, source in enumerate(self.sources):
             references = 4 * responses * plan.methods[at].rough_sweeps
-            lines = sample, sample, plan.methods[at].guide
-            searched = row if plan.methods[at].conjugate else 8 * min(size, 10)
+            lines = watched, plan.methods[at].guide
             by_marker = {
                 "effects, and products with the records": copies * row,
                 "samples": sum(stride_bytes(source.encoding, count) for count in lines),
                 "effects at the last exact pass": references * size,
-                "searches": _SEARCH_COPIES * searched,
+                "conjugate searches": _SEARCH_COPIES * row * plan.methods[at].conjugate,
                 "tables, orders and leading components": 300,
             }
             arrays[f"term {at}"] = source.n_markers * sum(by_marker.values())
@@ -92,7 +92,7 @@ class SweepMemory:
                 arrays[f"residuals at the last exact pass {at}"] = (
                     references * self.work.stored_cells
                 )
-            arrays[f"preconditioner {at}"] = guide_bytes(plan.methods[at].guide)
+            arrays[f"preconditioner {at}"] = guide_bytes(plan.methods[at].guide) / 3
         return arrays | (self._trials(row) if is_mlgs else {})
 
     def _trials(self, row: int) -> Arrays:
@@ -112,15 +112,23 @@ class SweepMemory:
     def _passing(self, plan: Plan) -> Arrays:
         """One at a time."""
         count, form, fixed = self.work.n_observations, self.work.form, self.fixed_effects
-        arrays: Arrays = {"a checkpoint": 12 * count + 16e6}
+        searched = 8 * min(len(self.work.columns), MOST_DIRECTIONS) * _SEARCH_COPIES
+        polishing = self.work.sizes.passing(self._threads)["polishing"] * (not self.run.client)
+        arrays: Arrays = {
+            "a checkpoint": 12 * count + 16e6,
+            "decomposing a sample": guide_bytes(max(each.guide for each in plan.methods)) * 2 / 3,
+            "polishing": polishing + searched * max(each.n_markers for each in self.sources),
+        }
         if self.known:
             return arrays
         piece = 50 * min(count, ROWS_AT_ONCE) * (1 + (form.entries if form else 1))
         products = 4 * 8 * min(PROBES * fixed, MOST_PRODUCTS)
         if len(self.work.columns) > 1:
             arrays["scores of the components"] = 8 * _COMPONENTS * self.genotyped + piece + products
+            calls = (stride_bytes(each.encoding, 512) * each.n_markers for each in self.sources)
+            arrays["scores of the components"] += 2 * max(calls)
             of_a_trait = count / (form.traits if form else 1)
-            arrays["plots by line, for the links between environments"] = 28 * of_a_trait
+            arrays["plots by line, for the links between environments"] = 4 * of_a_trait + 20e6
         if form is None:
             return arrays
         if are_traces_cheap(fixed):

@@ -1,7 +1,9 @@
-"""Square roots of covariance matrices, which may be singular."""
+"""Square roots and eigenvectors of covariance matrices, which may be singular."""
 
 import numpy as np
 from scipy import linalg
+
+_LARGE = 150
 
 
 def eigen_root(matrix: np.ndarray) -> np.ndarray:
@@ -21,3 +23,10 @@ def pivoted_root(matrix: np.ndarray, least: float = -1.0) -> np.ndarray:
     for row in range(rank):
         lower[row, row + 1 :] = 0
     return lower[np.argsort(pivots), :rank]
+
+
+def quick_eigh(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Ascending eigenvalues and their vectors; if large, in half the time and to six digits."""
+    copy = matrix.astype(np.float32 if len(matrix) >= _LARGE else np.float64)
+    values, vectors = linalg.eigh(copy.T, overwrite_a=True, check_finite=False, driver="evd")
+    return values.astype(np.float64), vectors.astype(np.float64, copy=False)

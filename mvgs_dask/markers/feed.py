@@ -13,14 +13,20 @@ _LONGEST_RUN = 5120  # markers, so that temporaries of markers x K stay small
 
 
 class Feed:
-    """Holds `capacity` chunks: all of them, or a cache and two windows that take turns."""
+    """Holds `capacity` chunks: all of them, or a cache and two windows that take turns.
+
+    With room for only one window, nothing is read ahead.
+    """
 
     def __init__(
         self, source: Source, lines: np.ndarray, schedule: Schedule, capacity: int
     ) -> None:
         self._source, self._lines, self._schedule = source, lines, schedule
         n_chunks = schedule.n_chunks
-        self._n_cached = n_chunks if capacity >= n_chunks else capacity - 2 * schedule.window
+        self._turns = min(capacity // schedule.window, 2)
+        self._n_cached = min(capacity, n_chunks)
+        if capacity < n_chunks:
+            self._n_cached -= self._turns * schedule.window
         self._held = np.zeros(n_chunks, bool)
         if isinstance(source, FactorMarkers):
             self.rows, self._n_cached = read_all(source, lines), n_chunks
@@ -60,8 +66,9 @@ class Feed:
         for turn, chunks in enumerate(windows):
             places = self._load(chunks, turn) if ahead is None else ahead.result()
             ahead = None
-            if turn + 1 < len(windows) and not self._held[windows[turn + 1]].all():
-                ahead = self._reader.submit(self._load, windows[turn + 1], turn + 1)
+            following = windows[turn + 1 : turn + self._turns]
+            if following and not self._held[following[0]].all():
+                ahead = self._reader.submit(self._load, following[0], turn + 1)
             yield places
 
     def _load(self, chunks: np.ndarray, turn: int) -> np.ndarray:
@@ -69,9 +76,8 @@ class Feed:
         size = self._schedule.chunk_markers
         places = np.arange(self._schedule.n_chunks)
         passing = chunks[chunks >= self._n_cached]
-        places[passing] = (
-            self._n_cached + turn % 2 * self._schedule.window + np.arange(len(passing))
-        )
+        first = self._n_cached + (self._turns > 1) * (turn % 2) * self._schedule.window
+        places[passing] = first + np.arange(len(passing))
         for chunk in chunks[~self._held[chunks]].tolist():
             self._source.read(chunk, self._lines, self.rows[places[chunk] * size :][:size])
             self._held[chunk] = chunk < self._n_cached

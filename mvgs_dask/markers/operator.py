@@ -1,6 +1,6 @@
 """The centred marker matrix as an operator that streams from its store."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
@@ -18,6 +18,7 @@ from mvgs_dask.markers.sources import (
     chunk_span,
     new_rows,
     padded,
+    read_all,
     stride_bytes,
 )
 from mvgs_storage.common.resources import blas_threads, headroom, machine_cores
@@ -130,29 +131,23 @@ class MarkerMatrix:
                 own += block.line_norms(padded(len(lines)))[: len(lines)]
         return norms
 
-    def between(
-        self, rows: np.ndarray, tiles: Iterable[slice], most_markers: int | None = None
-    ) -> Iterator[np.ndarray]:
-        """Z[rows] Z[tile]' in float32, for a few ascending rows and each run of lines.
+    def between(self, rows: np.ndarray, every: int = 1) -> Iterator[tuple[slice, np.ndarray]]:
+        """Runs of all lines, and Z[rows] Z[run]' in float32 for a few ascending rows.
 
-        With `most_markers` it is estimated from the first chunks, which are a random sample.
+        It is estimated from one in `every` markers.
         """
-        source, wanted = self.source, min(most_markers or self.n_markers, self.n_markers)
-        spans = [chunk_span(source, chunk) for chunk in range(-(-wanted // source.chunk_markers))]
-        ours = new_rows(source.encoding, spans[-1].stop, len(rows))
-        for chunk, markers in enumerate(spans):
-            source.read(chunk, rows, ours[markers])
-        scale = self.total_variance / max(source.variances[: spans[-1].stop].sum(), 1e-30)
-        for tile in tiles:
-            lines = np.arange(tile.start // 4 * 4, tile.stop)  # whole bytes are read fastest
-            theirs = new_rows(source.encoding, source.chunk_markers, len(lines))
+        source = self.source
+        ours = read_all(source, rows)
+        scale = self.total_variance / max(source.variances[::every].sum(), 1e-30)
+        for lines in self._line_ranges():
             total = aligned_zeros((len(rows), padded(len(lines))))
-            for chunk, markers in enumerate(spans):
-                source.read(chunk, lines, theirs)
-                dosages = self._block(ours[markers], markers).dosages(len(rows))
-                self._block(theirs, markers).sum_over_markers(dosages.T, total, add=True)
+            for markers, block in self._encoded(lines, every):
+                used = np.arange(0, len(block.slots), every)
+                dosages = self._block(ours[markers], markers).take(used).dosages(len(rows))
+                theirs = self._block(block.rows, markers).take(used)
+                theirs.sum_over_markers(dosages.T, total, add=True)
             total *= np.float32(scale)
-            yield total[:, tile.start % 4 : len(lines)]
+            yield slice(int(lines[0]), int(lines[-1]) + 1), total[:, : len(lines)]
 
     def gram(self, rows: np.ndarray, dtype: type = np.float64) -> np.ndarray:
         """Z Z' for ascending rows."""

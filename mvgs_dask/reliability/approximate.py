@@ -14,11 +14,12 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import xarray as xr
-from scipy import linalg, sparse
+from scipy import linalg
 from scipy.cluster.vq import vq
 
 from mvgs_dask.covariance.structure import symmetric_root
 from mvgs_dask.estimators.problem import Problem
+from mvgs_dask.kernels.jit import kernel
 from mvgs_dask.linalg.tiles import TILE, row_tiles
 from mvgs_dask.model.mixed_model import MixedModel
 from mvgs_dask.model.variances import Variances
@@ -32,9 +33,12 @@ from mvgs_storage.stores.encoding import row_bytes
 
 _SAMPLES = (400, 800)  # the least and most lines behind the learning curves
 _SAMPLE_WORK = 1e10  # multiplications, up to which more than the least are taken
+# Past so many multiplications, lines are related to the sample by only a part of the markers.
+_RELATING_WORK, _LEAST_MARKERS = 2e11, 8000
 _MOST_GROUPS = 32
 _LINES_IN_A_GROUP = 10  # of the sample
 _MOST_INFORMANTS = 1500  # lines that stand for all in X
+_IN_A_PAIR = 128  # informants that are enough for a pair of columns
 _WORK = 1e9  # multiplications, in each round, for the groups' axes and for the informants
 _ROUNDS = 3
 _RELATED_AT_ONCE = 1_000_000
@@ -67,6 +71,7 @@ def approximate_bytes(problem: Problem) -> float:
         "axes of the groups": 8 * ((2 + 2 * n_terms) * n_groups + 6) * n_columns**2,
         "eigenvectors of the sample": 4 * n_mixtures * n_sampled**2,
         "calls of the sample": n_markers * row_bytes(store.encoding, n_sampled) if store else 0,
+        "products of a run of lines": 4 * n_sampled * store.chunk_lines if store else 0,
         "tiles": 8 * (n_terms + 2) * min(_RELATED_AT_ONCE, n_related) + 4 * 8 * TILE,
     }
     return sum(arrays.values())
@@ -179,12 +184,13 @@ def approximate_variables(problem: Problem, variances: Variances) -> xr.Dataset:
     random = np.random.default_rng([problem.run.seed, _STREAM])
     precision = _record_precision(problem.mixed_model, variances)
     training = np.flatnonzero(precision.any(axis=1))
-    n_sampled = min(_sample_size(problem)[0], len(training))
+    n_sampled, n_markers = _sample_size(problem)
+    n_sampled = min(n_sampled, len(training))
     rows = np.sort(random.choice(training, n_sampled, replace=False))
     means, diagonals = centring(relationships)
     terms = _Terms(variances.related, diagonals.mean(axis=1))
-    among = (term.matrix(rows) for term in relationships)
-    sample = Sample([*among], terms.mixtures, len(variances.genetic))
+    among = [term.matrix(rows) for term in relationships]
+    sample = Sample(among, terms.mixtures, len(variances.genetic))
     members = sample.grouped(_group_count(design.n_columns, len(rows)), random)
 
     n_lines = len(precision)
@@ -194,10 +200,18 @@ def approximate_variables(problem: Problem, variances: Variances) -> xr.Dataset:
     curves = np.empty((n_lines, sample.n_kinds * len(terms.mixtures) * N_NODES), np.float32)
     group = np.empty(n_lines, np.int8)
     relatives = _Relatives(precision, training, members.max() + 1, random)
-    tiles = _related(relationships, rows, means, diagonals)
+    work = n_lines * n_sampled * n_markers
+    every = max(int(min(work / _RELATING_WORK, n_markers / _LEAST_MARKERS)), 1)
+    tiles = _related(relationships, rows, means, diagonals, every)
     for tile, diagonal[tile], curves[tile], closeness in sample.judge(tiles, members, place):
         group[tile] = closeness.argmax(axis=1)
         relatives.add(tile, closeness)
+    if every > 1:  # fewer markers add noise that looks like kinship; the sample shows how much
+        whole = [(slice(0, n_sampled), among, list(diagonals[:, rows]))]
+        _, _, exact, _ = next(sample.judge(whole, members, np.arange(n_sampled)))
+        curves += exact.mean(axis=0) - curves[rows].mean(axis=0)
+        np.maximum(curves, 0, out=curves)
+    del among
 
     markers = relationships[0].markers if len(relationships) == 1 else None
     mean_curve = curves.mean(axis=0, where=precision.any(axis=1, keepdims=True), dtype=np.float64)
@@ -238,23 +252,26 @@ def _related(
     rows: np.ndarray,
     means: np.ndarray,
     diagonals: np.ndarray,
+    every: int,
 ) -> Iterator[Related]:
-    lines, tiles = np.arange(len(means)), list(row_tiles(len(means), len(rows), _RELATED_AT_ONCE))
-    # The sample lies all over the store, so it is read once, not for each tile.
-    rough = [
-        term.markers.rough().between(rows, tiles) if term.markers and len(tiles) > 1 else None
-        for term in relationships
-    ]
-    for tile in tiles:
-        related = []
-        for term, products in zip(relationships, rough, strict=True):
-            if term.markers and products:
-                related.append(next(products) / np.float32(term.markers.total_variance))
-            else:
-                related.append(term.between(rows, lines[tile]))
-        if genotypes_of(relationships) is None:
-            related[0] -= means[rows, None]
-        yield tile, related, list(diagonals[:, tile])
+    lines, runs = np.arange(len(means)), [(slice(0, len(means)), np.empty(0))]
+    # The sample lies all over the store, so its calls are read once, not for each tile.
+    streamed = next((term for term in relationships if term.markers), None)
+    if streamed and streamed.markers and len(means) * len(rows) > _RELATED_AT_ONCE:
+        unit = np.float32(streamed.markers.total_variance)
+        runs = streamed.markers.rough().between(rows, every)  # type: ignore[assignment]
+    for run, products in runs:
+        for part in row_tiles(run.stop - run.start, len(rows), _RELATED_AT_ONCE):
+            tile = slice(run.start + part.start, run.start + part.stop)
+            related = [
+                products[:, part] / unit
+                if term is streamed and products.size
+                else term.between(rows, lines[tile])
+                for term in relationships
+            ]
+            if genotypes_of(relationships) is None:
+                related[0] -= means[rows, None]
+            yield tile, related, list(diagonals[:, tile])
 
 
 def _record_precision(model: MixedModel, variances: Variances) -> np.ndarray:
@@ -287,8 +304,10 @@ class _Relatives:
     ) -> None:
         self._precision, self._n_training = precision, len(training)
         n_columns = precision.shape[1]
-        work = (np.count_nonzero(precision) / len(training)) ** 2 * (n_columns + n_groups + 50)
-        count = int(min(_MOST_INFORMANTS, max(_WORK / work, 30), len(training)))
+        pairs = (np.count_nonzero(precision) / len(training)) ** 2  # of a line's columns
+        affordable = max(_WORK / pairs / (n_columns + n_groups + 50), 30)
+        enough = _IN_A_PAIR * n_columns**2 / pairs
+        count = int(min(_MOST_INFORMANTS, affordable, enough, len(training)))
         chosen = random.choice(training, count, replace=False)
         unseen = np.flatnonzero(~precision[chosen].any(axis=0))
         self._informants = np.union1d(chosen, [precision[:, k].argmax() for k in unseen]).astype(
@@ -329,17 +348,25 @@ class _Relatives:
 
         found = along(np.tile(np.eye(size), (n_groups, 1, 1)), counts)
         for _ in range(_ROUNDS):
-            total = np.zeros((size * size, n_groups))
+            total = np.zeros((size, size, n_groups))
             for number, lines, errors in found.by_group(curves, group):
                 told = own.information(found.loadings[number], errors[0], precision[lines])
                 for some, columns, inverses in told:
-                    pairs = (columns[:, :, None] * size + columns[:, None]).ravel()
-                    starts = np.arange(len(some) + 1) * inverses[0].size
-                    by_line = sparse.csc_array(
-                        (inverses.ravel(), pairs, starts), shape=(size * size, len(some))
-                    )
-                    total += by_line @ self._closeness[lines[some]]
-            information = total.T.reshape(-1, size, size) * stretch[:, None] * stretch[:, :, None]
+                    _add_told(total, columns, inverses, self._closeness[lines[some]])
+            information = total.T * stretch[:, None] * stretch[:, :, None]
             amounts, axes = np.linalg.eigh(terms.root @ information @ terms.root)
             found = along(axes, amounts)
         return found
+
+
+@kernel
+def _add_told(
+    total: np.ndarray, columns: np.ndarray, inverses: np.ndarray, closeness: np.ndarray
+) -> None:
+    """total (K x K x groups) += each line's matrix, in its columns, times its closeness."""
+    for line in range(len(columns)):
+        for one in range(columns.shape[1]):
+            for other in range(columns.shape[1]):
+                target = total[columns[line, one], columns[line, other]]
+                for group in range(len(target)):
+                    target[group] += inverses[line, one, other] * closeness[line, group]

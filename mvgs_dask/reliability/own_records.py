@@ -97,8 +97,10 @@ class OwnRecords:
 
     @cached_property
     def _line_factors(self) -> np.ndarray:
+        if not self.line_covariance.any():
+            return np.zeros((len(self.residual), 0))
         roots, vectors = np.linalg.eigh(self.line_covariance)
-        return (vectors * np.sqrt(np.maximum(roots, 0)))[:, -_LINE_FACTORS:]
+        return (vectors[:, roots > 0] * np.sqrt(roots[roots > 0]))[:, -_LINE_FACTORS:]
 
     def _by_factors(
         self,
@@ -124,10 +126,16 @@ class OwnRecords:
         posterior = np.linalg.inv(posterior)
         # A column's error is `left` of its genetic factors' less the rest of the line factors'.
         is_genetic = np.arange(size) < len(leading)
-        result = specific * left if weights is None else (specific * left) @ weights**2
+        if weights is None:
+            kinds = np.add.outer(is_genetic, is_genetic, dtype=int).ravel()
+            flat, result = posterior.reshape(len(errors), -1), specific * left
+            for kind in np.unique(kinds):  # how many of a pair of factors are genetic
+                part = flat[:, kinds == kind] @ squares[:, kinds == kind].T
+                result += part * left**kind * (left - 1) ** (2 - kind)
+            return result
+        result = (specific * left) @ weights**2
         for tile in row_tiles(len(errors), size * len(factors), 4 * TILE):
-            passed = (left[tile, :, None] - ~is_genetic) * factors
-            passed = passed if weights is None else weights.T @ passed
+            passed = weights.T @ ((left[tile, :, None] - ~is_genetic) * factors)
             result[tile] += np.einsum("lqf,lqf->lq", passed @ posterior[tile], passed)
         return result
 

@@ -128,12 +128,11 @@ def _line_sections(
 ) -> dict[str, Any]:
     weights = parse_index(index) if isinstance(index, str) else dict(index or {})
     shown = sorted(models, key=lambda model: model.name not in weights)[:MOST_TRAITS]
-    # A ranking brings its own reliabilities, which can take long.
-    measures = line_measures(fit.dataset if ranking is None else fit.dataset[["gebv"]], shown)
+    measures = line_measures(fit.dataset, shown)
     traits = [model.name for model in shown]
     reliability = fit.reliability
     if ranking is None:
-        lines, best, ranked = page_tables.line_table(fit, measures), [], None
+        lines, best, ranked = page_tables.line_table(fit, measures, shown), [], None
     else:
         lines, best = page_tables.ranking_table(ranking, traits), list(ranking["id"][:100])
         ranked = {

@@ -10,10 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mvgs_dask.breeding.selection.measures import TraitModel, mean_weights
 from mvgs_dask.breeding.selection.ranking import environment_classes
+from mvgs_dask.reliability.weighted_sums import SumReliabilities
 from mvgs_dask.report.svg import shortened
 from mvgs_dask.results.fit_result import Fit
 from mvgs_dask.results.result_tables import variance_table
+from mvgs_storage.common.errors import Notes
 from mvgs_storage.tables.cell_text import natural_key
 
 _MOST_CELLS = 8000
@@ -59,7 +62,7 @@ class Table:
     n_total: int
 
 
-def line_table(fit: Fit, measures: pd.DataFrame) -> Table:
+def line_table(fit: Fit, measures: pd.DataFrame, models: Sequence[TraitModel]) -> Table:
     """Without an index: the lines at both ends of each trait, since lower may be better.
 
     One trait sorts them. Of several none does, because its highest lines would pass for the best.
@@ -70,7 +73,8 @@ def line_table(fit: Fit, measures: pd.DataFrame) -> Table:
         for key in measures
         if key[1] == "performance"
     ]
-    most = min(_MOST_CELLS // (measures.shape[1] + 3), MOST_LINES)
+    reliable = "reliability" in fit.dataset
+    most = min(_MOST_CELLS // (measures.shape[1] + reliable * len(models) + 3), MOST_LINES)
     shown = np.full(len(measures), len(measures) <= most)
     each = most // len(orders) // 2
     for order in orders:
@@ -85,8 +89,20 @@ def line_table(fit: Fit, measures: pd.DataFrame) -> Table:
         )
     columns["", "line"] = measures.index[lines].to_numpy()
     columns["", "n_records"] = fit.dataset["n_records"].variable[lines].to_numpy().sum(axis=1)
-    columns |= {key: measures[key].to_numpy()[lines] for key in measures}
+    reliabilities = _reliabilities(fit, models, lines) if reliable else None
+    for number, model in enumerate(models):
+        own = measures[[model.name]]
+        columns |= {key: own[key].to_numpy()[lines] for key in own}
+        if reliabilities is not None:
+            columns[model.name, "reliability"] = reliabilities[:, number]
     return _table(columns, len(measures))
+
+
+def _reliabilities(fit: Fit, models: Sequence[TraitModel], lines: np.ndarray) -> np.ndarray:
+    """Of the traits' performances, for these lines alone: all lines' would take long."""
+    weights = mean_weights(models, fit.dataset.sizes["column"])
+    ascending, place = np.unique(lines, return_inverse=True)
+    return SumReliabilities(fit.dataset, weights, Notes(silent=True)).of(ascending)[place]
 
 
 def ranking_table(ranking: pd.DataFrame, traits: Sequence[str]) -> Table:

@@ -90,7 +90,7 @@ def performance(fit: Fit, trait: str | None = None) -> Plot:
         raise InputError(f"The fit has no trait {trait!r}. It has {listed(models, 20)}.")
     if len(models[trait].columns) < 2:
         raise InputError(f"{trait!r} has one environment, so it has no stability to plot.")
-    return performance_of(line_measures(fit.dataset[["gebv"]], [models[trait]])[trait], trait)
+    return performance_of(line_measures(fit.dataset, [models[trait]])[trait], trait)
 
 
 def performance_of(measures: pd.DataFrame, trait: str, best: Sequence[str] = ()) -> Plot:

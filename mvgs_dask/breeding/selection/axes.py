@@ -8,6 +8,7 @@ values, but for stability, which is the norm of something linear.
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 
 _NEGLIGIBLE = 1e-6
 # An axis is common to the environments if it explains this much of their plain average.
@@ -66,13 +67,13 @@ def principal_axes(covariance: np.ndarray, n_factors: int) -> Axes:
     average_variance = max(float(average @ covariance @ average), 0.0)
     if not np.any(covariance - np.diag(np.diag(covariance))):
         return Axes(average[:, None], np.sqrt([average_variance]), first_is_average=size > 1)
-    variances, directions = _descending_eigen(covariance)
+    variances, directions = _leading_eigen(covariance, n_factors + 1)
     negligible = _NEGLIGIBLE * variances[0]
     explained = variances[0] * (directions[:, 0] @ average) ** 2
     first_is_average = bool(explained <= max(GENERAL_SHARE * average_variance, negligible))
     if first_is_average:
         centring = np.eye(size) - np.outer(average, average)
-        variances, directions = _descending_eigen(centring @ covariance @ centring)
+        variances, directions = _leading_eigen(centring @ covariance @ centring, n_factors + 1)
         variances = np.concatenate([[average_variance], variances])
         directions = np.column_stack([average, directions])
     # An axis with the variance of the next one has no direction of its own.
@@ -86,6 +87,7 @@ def principal_axes(covariance: np.ndarray, n_factors: int) -> Axes:
     return Axes(directions * signs, np.sqrt(variances[:kept]), first_is_average)
 
 
-def _descending_eigen(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    values, vectors = np.linalg.eigh(matrix)
+def _leading_eigen(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    size = len(matrix)
+    values, vectors = linalg.eigh(matrix, subset_by_index=(max(size - count, 0), size - 1))
     return values[::-1], vectors[:, ::-1]

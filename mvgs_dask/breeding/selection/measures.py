@@ -9,9 +9,8 @@ import xarray as xr
 
 from mvgs_dask.breeding.selection.axes import GENERAL_SHARE, Axes, principal_axes
 from mvgs_dask.breeding.selection.targets import Environments, column_weights
-from mvgs_dask.reliability.weighted_sums import SumReliabilities
 from mvgs_dask.results.fit_result import Fit
-from mvgs_storage.common.errors import InputError, Notes
+from mvgs_storage.common.errors import InputError
 
 MOST_FACTORS = 6  # the classes double with each
 _FACTORS = 2
@@ -100,21 +99,13 @@ def mean_weights(models: Sequence[TraitModel], n_columns: int) -> np.ndarray:
 
 
 def line_measures(values: xr.Dataset, models: Sequence[TraitModel]) -> pd.DataFrame:
-    """Lines x (trait, measure), from `gebv`; with reliabilities if `values` is a whole fit's."""
-    of_means = None
-    if "reliability" in values:
-        weights = mean_weights(models, values.sizes["column"])
-        of_means = SumReliabilities(values, weights, Notes(silent=True))
+    """Lines x (trait, measure), from `gebv`."""
     n_lines = values.sizes["line"]
     table: dict[tuple[str, str], np.ndarray] = {}
     for piece in line_pieces(values):
         gebv = values["gebv"].variable[piece].to_numpy().astype(np.float64)
-        reliability = of_means.of(piece.start + np.arange(len(gebv))) if of_means else None
-        for number, model in enumerate(models):
-            measures = model.measures(gebv)
-            if reliability is not None:
-                measures["reliability"] = reliability[:, number]
-            for name, measure in measures.items():
+        for model in models:
+            for name, measure in model.measures(gebv).items():
                 if piece.start == 0:
                     table[model.name, name] = np.empty(n_lines)
                 table[model.name, name][piece] = measure

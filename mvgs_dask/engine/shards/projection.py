@@ -20,10 +20,11 @@ class Projection:
     def spread(self, block: Block, searches: np.ndarray, add: bool) -> None:
         block.sum_over_markers(searches, self._searches[: len(searches)], add)
 
-    def weigh(self, count: int) -> None:
-        """Make W Z searches the operand of `gradient`, in place of the residuals."""
+    def weigh(self, count: int) -> np.ndarray:
+        """Make W Z x the operand of `gradient`, in place of the residuals. Returns x'Z'W Z x."""
         self._operand = self._weighed[:count]
         np.multiply(self._weights[:count], self._searches[:count], out=self._operand)
+        return np.vecdot(self._operand, self._searches[:count]).astype(np.float64)
 
     def gradient(self, block: Block) -> np.ndarray:
         return block.sum_over_lines(self._operand)

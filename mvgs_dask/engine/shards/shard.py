@@ -172,8 +172,8 @@ class Shard:
     def spread_searches(self, block: Block, searches: np.ndarray, add: bool) -> None:
         self._projection.spread(self._own(block), searches, add)
 
-    def weigh_searches(self, count: int) -> None:
-        self._projection.weigh(count)
+    def weigh_searches(self, count: int) -> np.ndarray:
+        return self._projection.weigh(count)
 
     def projected_gradient(self, block: Block) -> np.ndarray:
         return self._projection.gradient(self._own(block))

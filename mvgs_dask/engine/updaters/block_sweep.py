@@ -13,12 +13,11 @@ from mvgs_dask.engine.team import Team
 from mvgs_dask.engine.updaters.absorbed import AbsorbedEffects
 from mvgs_dask.engine.updaters.rounding import Progress, Rounding
 from mvgs_dask.kernels.gauss_seidel import gauss_seidel
+from mvgs_dask.linalg.roots import quick_eigh
 from mvgs_dask.markers.sample import Sample
 from mvgs_dask.markers.schedule import Schedule, Seed
 from mvgs_dask.markers.sources import Source
 from mvgs_dask.model.variances import TermKey
-
-_MANY_COLUMNS = 150
 
 
 class Search(NamedTuple):
@@ -67,11 +66,7 @@ class Basis(NamedTuple):
         else:
             lower = np.linalg.cholesky(information)
             whitened = lower.T @ covariance @ lower
-        # With this many columns, float32 halves a large share of the sweep's time.
-        precision = dtype if len(information) >= _MANY_COLUMNS else np.float64
-        signal, vectors = linalg.eigh(
-            whitened.astype(precision).T, overwrite_a=True, check_finite=False, driver="evd"
-        )
+        signal, vectors = quick_eigh(whitened)
         signal, vectors = signal[::-1], vectors[:, ::-1]
         # A larger ridge would turn the effects' rounding errors into gradients.
         floor = max(signal[0], 1e-12) * (1e-10 if dtype == np.float64 else 1e-6)

@@ -23,8 +23,8 @@ from mvgs_storage.stores.encoding import row_bytes
 
 MOST_DIRECTIONS = 10
 _MOST_PASSES = 24
-_LEAST_SLOWNESS = 2.0  # linkage and the variances' own convergence set this pace anyway
-_PASSES_PER_ROOT = 1.5
+_BEST_RATE = 0.33  # linkage and the variances' own convergence leave this share of an error anyway
+_PASSES_PER_ROOT = 1.4
 
 
 def choose_passes(term: SweptTerm, basis: Basis, work: Workload, plan: Plan) -> np.ndarray:
@@ -40,17 +40,20 @@ def choose_passes(term: SweptTerm, basis: Basis, work: Workload, plan: Plan) -> 
     full = per_step + work.marker_cost + work.block_cost / block + inner_cost(block, n_columns)
     per_pass = 2 * reading + (2 * costs.BLOCK + plan.latency) / source.n_markers
     lines = n_lines + costs.EXACT * plan.methods[term.index].guide
-    best, least = np.zeros(0, int), max(slowness[0], _LEAST_SLOWNESS) * full
-    for pace in np.geomspace(_LEAST_SLOWNESS, max(slowness[0], _LEAST_SLOWNESS), 12):
-        wanted = _PASSES_PER_ROOT * np.sqrt(np.maximum(slowness / pace - 1, 0))
+    rates = np.clip(1 - 1 / slowness, _BEST_RATE, 1 - 1e-6)  # what a sweep leaves of an error
+    # With more markers than lines, their variance lies in fewer directions.
+    roots = np.sqrt(1 + (slowness - 1) * max(source.n_markers / n_lines, 1) ** 0.5)
+    best, least = np.zeros(0, int), full / -np.log(rates[0])
+    for rate in np.geomspace(_BEST_RATE, rates[0], 12):
+        wanted = 1 + _PASSES_PER_ROOT * roots * np.log(rates / rate)
         counts = np.minimum(np.rint(wanted), _MOST_PASSES).astype(int)
         counts = counts[counts > 1]
         if not 0 < len(counts) <= MOST_DIRECTIONS:
             continue
-        widths = [len(counts), *((counts > number).sum() for number in range(counts[0]))]
+        widths = [(counts > number).sum() for number in range(counts[0])]
         cost = sum(per_pass + lines * costs.dense_genotype(width) for width in widths)
-        if pace * (full + cost) < least:
-            best, least = counts, pace * (full + cost)
+        if (time := (full + cost) / -np.log(rate)) < least:
+            best, least = counts, time
     return best
 
 
@@ -77,10 +80,14 @@ def polish(
         reach = np.vecdot(left, guided)
         search *= _ratio(reach, earlier[:count])[:, None]
         search += guided
-        curved = team.run(passes.curve, term.index, lengths, search.astype(np.float32), rough)
-        curved = curved + ridge[:count, None] * search
-        lengths, earlier = _ratio(np.vecdot(left, search), np.vecdot(search, curved)), reach
-        left -= lengths[:, None] * curved
+        task = term.index, lengths, search.astype(np.float32), rough
+        if number + 1 < counts[0]:
+            curved = team.run(passes.curve, *task) + ridge[:count, None] * search
+            lengths, earlier = _ratio(np.vecdot(left, search), np.vecdot(search, curved)), reach
+            left -= lengths[:, None] * curved
+        else:
+            prior = ridge[:count] * np.vecdot(search, search)
+            lengths = _ratio(np.vecdot(left, search), team.run(passes.curvatures, *task) + prior)
         change[:count] += lengths[:, None] * search
         rounded += float(lengths**2 @ np.vecdot(search, search))
     found = team.total(Shard.unproject, lengths)

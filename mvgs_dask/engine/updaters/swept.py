@@ -16,20 +16,14 @@ from mvgs_dask.engine.updaters.block_sweep import Basis, SweptTerm, sweep
 from mvgs_dask.engine.updaters.conjugate_steps import conjugate_steps
 from mvgs_dask.engine.updaters.polishing import choose_passes, polish
 from mvgs_dask.engine.updaters.rounding import Progress
-from mvgs_dask.markers.sample import Sample
 from mvgs_dask.markers.sample_inverse import SampleInverse
 
 
 class Sweeper:
-    """For each term a block sweep and its polishing, or else conjugate steps.
+    """For each term a block sweep and its polishing, or else conjugate steps."""
 
-    `tested` are the lines with records.
-    """
-
-    def __init__(
-        self, work: Workload, plan: Plan, tested: np.ndarray, seed: int, threads: int
-    ) -> None:
-        self._work, self._plan, self._tested, self._seed = work, plan, tested, seed
+    def __init__(self, work: Workload, plan: Plan, seed: int, threads: int) -> None:
+        self._work, self._plan, self._seed = work, plan, seed
         in_parallel = plan.latency or work.useful_threads(plan, threads) > 1
         self._helper = ThreadPoolExecutor(1, "mvgs-gram") if in_parallel else None
         self._guides: dict[int, SampleInverse] = {}
@@ -98,8 +92,5 @@ class Sweeper:
 
     def _guide(self, term: SweptTerm) -> SampleInverse:
         if term.index not in self._guides:
-            sample, size = term.sample, self._plan.methods[term.index].guide
-            if sample.n_lines != min(size, len(self._tested)):
-                sample = Sample(term.source, self._tested, size, self._seed)
-            self._guides[term.index] = SampleInverse(sample)
+            self._guides[term.index] = SampleInverse(term.sample)
         return self._guides[term.index]

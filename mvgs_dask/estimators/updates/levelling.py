@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mvgs_dask.engine.measuring import Measures
+from mvgs_dask.linalg.roots import quick_eigh
 from mvgs_dask.markers.sample import Sample
 from mvgs_dask.markers.sources import FactorMarkers, Source
 from mvgs_dask.model.fixed_effects import Adjustment
@@ -20,6 +21,7 @@ from mvgs_dask.relationships.relationship import Relationship
 _COMPONENTS = 32
 # The samples depend on no option, so neither does the estimate.
 _SAMPLED_LINES = 512
+_ROUGH_GENOTYPES = 1e9  # only the scores' sums of squares count, in which rounding averages out
 _LEVEL = 2.0  # a component with this share of the variance times the records is half weighted
 
 
@@ -39,7 +41,7 @@ def flatten(
     first, second = (Sample(source, lines, _SAMPLED_LINES, seed) for seed in (0, 1))
     gram = second.gram()
     if measures.diagonals is None and design.n_columns > 1:
-        values, vectors = (part[..., ::-1] for part in np.linalg.eigh(first.gram()))
+        values, vectors = (part[..., ::-1] for part in quick_eigh(first.gram()))
         count = min(_COMPONENTS, int((values > 1e-4 * values[0]).sum()) // 4)
         damping = 1 + values[: count + 1] / values.sum() * np.median(design.counts) / _LEVEL
         cut = np.sqrt((1 - damping[-1] / damping[:-1]) / values[:count])
@@ -64,7 +66,9 @@ def _scores(relationship: Relationship, source: Source, directions: np.ndarray) 
     """Z V for all genotyped lines."""
     if not isinstance(source, FactorMarkers):
         assert relationship.markers is not None
-        return relationship.markers.multiply(directions)
+        markers = relationship.markers
+        large = markers.n_lines * markers.n_markers > _ROUGH_GENOTYPES
+        return (markers.rough() if large else markers).multiply(directions)
     scores = np.zeros((relationship.n_levels, directions.shape[1]))
     scores[source.lines] = source.rows[:, : len(source.lines)].T @ directions
     return scores

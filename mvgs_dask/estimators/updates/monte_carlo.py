@@ -29,6 +29,7 @@ _MOST_CHANGE = 3.0  # factor by which a variance may grow or shrink in one step
 _FEW_COLUMNS = 4  # up to here the trials give B's axes well enough
 _SIZE_POWER, _BANDWIDTH = 0.7, 0.4
 _STREAM = 13
+_PRIOR_FREEDOM = 8.0  # exactly known effects that a structure's prior is worth
 _STIFF = 8.0  # genetic over error variance, past which one sweep falls behind the variances
 _MOST_REPEATS, _SETTLED = 12, 0.02
 
@@ -104,12 +105,7 @@ class MonteCarloReml(VarianceUpdate):
             squares.append(self._squares(variances, number, stiff))
         solver.respond(0, None)
         return started or Variances(
-            {
-                term.key: self._constraints.admissible(
-                    term.key, self._stepped(term, variances, squares)
-                )
-                for term in self._model.terms
-            }
+            {term.key: self._stepped(term, variances, squares) for term in self._model.terms}
         )
 
     def state(self, variances: Variances) -> State:
@@ -145,7 +141,7 @@ class MonteCarloReml(VarianceUpdate):
         return squares
 
     def _stepped(self, term: Term, variances: Variances, squares: list[Variances]) -> np.ndarray:
-        """The raw estimate of a term's covariance."""
+        """The next estimate of a term's covariance."""
         covariance = term.distinct(variances[term.key])
         own = np.array([term.distinct(each[term.key]) for each in squares])
         precision = self._model.design.counts / variances.residual.diagonal()
@@ -159,7 +155,9 @@ class MonteCarloReml(VarianceUpdate):
             parts.append((columns, part))
         if term is self._model.terms[0]:
             self._genetic = parts
-        return term.spread(result)
+        target = self._constraints.structures[term.key].prior(result, self._model.design.counts)
+        result = result if target is None else _toward(target, result, part)
+        return self._constraints.admissible(term.key, term.spread(result))
 
     def _largest_errors(self, variances: Variances) -> dict[str, float]:
         """Rough Monte Carlo errors of the first term's h2 and correlations, if not shrunk."""
@@ -230,6 +228,16 @@ def _relative_step(part: _Whitened) -> np.ndarray:
     step *= np.outer(scale, scale)
     np.fill_diagonal(step, np.clip(factors, 1 / _MOST_CHANGE, _MOST_CHANGE))
     return step
+
+
+def _toward(target: np.ndarray, estimate: np.ndarray, part: _Whitened) -> np.ndarray:
+    """As an inverse Wishart prior draws it: most along the axes that the records tell least.
+
+    Without one, those axes would creep toward zero variance for hundreds of sweeps.
+    """
+    away = np.linalg.solve(part.root, np.linalg.solve(part.root, estimate - target).T)
+    sizes = np.maximum(part.sizes[:, None] + part.sizes, 0) / 2
+    return target + part.root @ (away * sizes / (sizes + _PRIOR_FREEDOM)) @ part.root.T
 
 
 def _standard_errors(part: _Whitened, n_records: float) -> np.ndarray:

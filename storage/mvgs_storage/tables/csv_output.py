@@ -15,7 +15,7 @@ from mvgs_storage.tables.cell_text import cell_text, neutralised
 _CELLS_AT_ONCE = 250_000
 # Semicolons and tabs too: some spreadsheets split there, and would find a formula after.
 _SEPARATOR = re.compile(r'[,";\t\n\r|]')
-_MAY_NEED_GUARD = rf"^[^\pL\pN]|{_SEPARATOR.pattern}"  # no formula starts with a letter or digit
+_MAY_NEED_GUARD = rf"^[^A-Za-z0-9]|{_SEPARATOR.pattern}"  # no formula starts with one of these
 
 
 def write_csv(path: PathLike, frames: pd.DataFrame | Iterable[pd.DataFrame]) -> None:
@@ -34,7 +34,15 @@ def write_csv(path: PathLike, frames: pd.DataFrame | Iterable[pd.DataFrame]) -> 
 
 
 def _write_rows(file: BinaryIO, frame: pd.DataFrame) -> None:
-    cells = [_as_text(column) for _, column in frame.items()]
+    cells: list[pa.Array] = []
+    written: dict[tuple[str, bytes], pa.Array] = {}  # digits take most of the time, and may repeat
+    for _, column in frame.items():
+        if isinstance(column.dtype, np.dtype) and column.dtype.kind == "f":
+            if (key := (column.dtype.str, column.to_numpy().tobytes())) not in written:
+                written[key] = _as_text(column)
+            cells.append(written[key])
+        else:
+            cells.append(_as_text(column))
     rows = pc.binary_join_element_wise(*cells, ",", null_handling="replace")
     whole = pa.ListArray.from_arrays([0, len(rows)], rows)
     file.write(pc.binary_join(whole, "\n")[0].as_buffer())
