@@ -8,6 +8,7 @@ a callee in another file. Here each file is named by everything that its code de
 import ast
 import hashlib
 import pickle
+import re
 import sys
 import uuid
 from collections.abc import Callable
@@ -28,6 +29,7 @@ _OPTIONS: dict[str, Any] = {
 }
 _LOADING, _COMPILING = 30e6, 130e6  # bytes
 _DIGEST_LENGTH = 16
+_IMPORT = re.compile(rb"^(?:from [\w.]+ )?import (?:\([^)]*\)|[\w., ]+(?=#|\r?$))", re.MULTILINE)
 _stores: list["_CompiledFiles"] = []
 
 
@@ -134,7 +136,8 @@ def _sources_digest(file: Path, module: str) -> str:
 def _imported_names(file: Path) -> list[str]:
     """The dotted names that a file imports at its top level; some of them are modules."""
     names = []
-    for node in ast.parse(file.read_bytes()).body:
+    # Parsing whole files would add a third of a second to every command.
+    for node in ast.parse(b"\n".join(_IMPORT.findall(file.read_bytes()))).body:
         if isinstance(node, ast.Import):
             names += [alias.name for alias in node.names]
         elif isinstance(node, ast.ImportFrom) and node.module:

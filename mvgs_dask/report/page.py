@@ -4,6 +4,7 @@ import base64
 import hashlib
 from collections import defaultdict
 from collections.abc import Mapping
+from functools import cache
 from importlib.resources import files
 from os import PathLike
 from typing import Any
@@ -254,6 +255,11 @@ def _accuracy_parts(accuracy: pd.DataFrame) -> pd.DataFrame:
 
 
 def _render(content: dict[str, Any]) -> str:
+    return _template().render(content)
+
+
+@cache
+def _template() -> jinja2.Template:
     template, style, script = (
         (files("mvgs_dask.report") / name).read_text(encoding="utf-8")
         for name in ("page.html", "page.css", "page.js")
@@ -262,6 +268,4 @@ def _render(content: dict[str, Any]) -> str:
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters["thousands"] = "{:,}".format
-    return environment.from_string(template).render(
-        content, style=style, script=script, digest=digest
-    )
+    return environment.from_string(template, {"style": style, "script": script, "digest": digest})

@@ -16,15 +16,24 @@ def add_factor_product(
     factor: np.ndarray, starts: np.ndarray, sign: float, values: np.ndarray, out: np.ndarray
 ) -> None:
     """out += sign Q Q' values."""
-    for group in range(len(starts) - 1):
-        first, stop = np.uint64(starts[group]), np.uint64(starts[group + 1])
-        for axis in range(factor.shape[1]):
-            total = 0.0
+    last = factor.shape[1] - 1
+    for axis in range(0, last + 1, 4):  # groups are short, so one loop serves four axes
+        a, b, c, d = axis, min(axis + 1, last), min(axis + 2, last), min(axis + 3, last)
+        for group in range(len(starts) - 1):
+            first, stop = np.uint64(starts[group]), np.uint64(starts[group + 1])
+            along_a = along_b = along_c = along_d = 0.0
+            row = first
+            while row < stop:
+                value = sign * values[row]
+                along_a += factor[row, a] * value
+                along_b += factor[row, b] * value
+                along_c += factor[row, c] * value
+                along_d += factor[row, d] * value
+                row += np.uint64(1)
+            along_b, along_c, along_d = along_b * (b > a), along_c * (c > b), along_d * (d > c)
             for row in range(first, stop):
-                total += factor[row, axis] * values[row]
-            total *= sign
-            for row in range(first, stop):
-                out[row] += factor[row, axis] * total
+                out[row] += factor[row, a] * along_a + factor[row, b] * along_b
+                out[row] += factor[row, c] * along_c + factor[row, d] * along_d
 
 
 @kernel

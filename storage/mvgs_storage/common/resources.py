@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -175,12 +176,10 @@ def blas_threads(count: int | None) -> Iterator[None]:
     The setting belongs to the whole process. Within one thread the innermost request holds, and
     among threads the smallest. The caller's own setting returns when the last request has ended.
     """
-    from threadpoolctl import ThreadpoolController
-
     request = object()
     try:
         with _blas_guard:
-            for library in ThreadpoolController().select(user_api="blas").lib_controllers:
+            for library in _blas_libraries(len(sys.modules)):
                 _blas_originals.setdefault(library.filepath, (library, library.num_threads))
             _blas_requests[request] = threading.get_ident(), count or machine_cores()
             _apply_blas_requests()
@@ -189,6 +188,14 @@ def blas_threads(count: int | None) -> Iterator[None]:
         with _blas_guard:
             _blas_requests.pop(request, None)
             _apply_blas_requests()
+
+
+@lru_cache(maxsize=1)
+def _blas_libraries(n_modules: int) -> list[Any]:
+    """The search takes milliseconds, so it is repeated only after an import."""
+    from threadpoolctl import ThreadpoolController
+
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
 def _apply_blas_requests() -> None:
