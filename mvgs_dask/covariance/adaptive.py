@@ -24,6 +24,8 @@ _LEAST_SPECIFIC = 0.02
 _LEAST_LEVEL = 0.15  # noise in the loadings remains when the specific variance is gone
 _MOST_LOST = 0.3  # of a variance, with its loadings in one sweep
 _ROUNDS = 30
+_LEAST_REST = 0.01
+_NEAR_SINGULAR = (0, 0.15), (0.5, 1)  # the least eigenvalue, and the part of that share that stays
 _LEAST_PRIOR_EIGENVALUE = 0.05
 # The specific variance is balanced where many environments add up, but never all the way to zero.
 _ENVIRONMENTS_RAMP, _SPECIFIC_RAMP = (5, 15), (0.05, 0.25)
@@ -64,7 +66,7 @@ class Adaptive(Unstructured):
         evened = self._evened(correlation, compound, variances, counts)
         result, lost = self._factors(evened, raw - evened, counts)
         result += self._compound.pattern(evened - result, counts)
-        result += self._rest_share * (correlation - result)
+        result += self._rest_kept(correlation) * (correlation - result)
         np.fill_diagonal(result, 1)
         # Left in place, what the loadings lost would pile up as specific variance, sweep by sweep.
         result -= (1 - self._rest_share) * np.clip(lost, -_MOST_LOST, _MOST_LOST) * self._same_env
@@ -89,6 +91,13 @@ class Adaptive(Unstructured):
             return "auto: a correlation for each pair, drawn toward their average"
         factors = f"{self._n_factors} factor{'' if self._n_factors == 1 else 's'}"
         return f"auto: a common correlation and {factors}"
+
+    def _rest_kept(self, correlation: np.ndarray) -> float:
+        """Less near a singular estimate, whose weakest direction would keep turning round."""
+        if self._rest_share < _LEAST_REST:
+            return self._rest_share
+        least = np.linalg.eigvalsh(correlation)[0]
+        return self._rest_share * float(np.interp(least, *_NEAR_SINGULAR))
 
     def _trait_averages(self, matrix: np.ndarray, counts: np.ndarray) -> np.ndarray:
         return np.asarray(self._peers @ (counts * matrix.diagonal()) / (self._peers @ counts))

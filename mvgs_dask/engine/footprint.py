@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from mvgs_dask.engine.shards.observations import Observations
-from mvgs_dask.engine.shards.precision import ROWS_AT_ONCE, affordable_entries
+from mvgs_dask.engine.shards.precision import affordable_entries, rows_at_once
 
 Arrays = dict[str, float]  # bytes, by what they hold
 
@@ -100,7 +100,7 @@ class Sizes(NamedTuple):
             "gathering the residuals": 12 * count,
         }
         if form is not None:
-            piece = min(count, ROWS_AT_ONCE * threads) * form.linked
+            piece = min(count, rows_at_once(int(form.effects)) * threads) * form.linked
             arrays["products within records and lines"] = 36 * count
             arrays["pieces of H'B H"] = 40 * (piece + form.normal_entries * threads)
         return arrays

@@ -15,7 +15,7 @@ EIGEN = 0.12  # times size^3
 
 def dense_genotype(n_columns: int) -> float:
     """Both products of a block step, for one genotype: rough on AVX2, or exact on AVX-512."""
-    return 0.1 + 0.022 * n_columns
+    return 0.08 + 0.022 * n_columns
 
 
 def sparse_genotype(cells_per_line: float) -> float:

@@ -33,6 +33,25 @@ class IntegerEmitter(Emitter):
         """The 2-bit calls of 32 or 64 lines from this one, over and over."""
         return self.repeated(self.address(rows, slot, self.divided(line, 16)), n_lines // 4)
 
+    def interleaved(self, first: Value, second: Value) -> Value:
+        """The 16 bytes at each address, in turn."""
+        half = ir.VectorType(BYTES.element, 16)
+        low, high = (self.ir.zext(self._load(at, half), HALVES) for at in (first, second))
+        return self.ir.or_(low, self.ir.shl(high, self.constant(HALVES, 8)))
+
+    def in_turn(self, four: list[Value]) -> list[Value]:
+        """Lane 0 of each of four 16-bit vectors, then lane 1 of each and so on, as floats."""
+
+        def mixed(left: Value, right: Value, lanes: list[int]) -> Value:
+            mask = ir.Constant(ir.VectorType(WORDS.element, len(lanes)), lanes)
+            return self.ir.shuffle_vector(left, right, mask)
+
+        pairs = [i // 2 + i % 2 * 16 for i in range(32)]
+        halves = mixed(*four[:2], pairs), mixed(*four[2:], pairs)
+        lanes = [i // 4 * 2 + i % 2 + i % 4 // 2 * 32 for i in range(64)]
+        parts = (mixed(*halves, lanes[at : at + 8]) for at in range(0, 64, 8))
+        return [self.floats(self.ir.sext(part, WORDS)) for part in parts]
+
     def divided(self, index: Value, divisor: int) -> Value:
         return self.ir.udiv(index, index.type(divisor))
 

@@ -5,6 +5,8 @@ call, and is rounded for a missing one. The other operand is rounded to a byte, 
 at which no 16-bit sum can overflow, whatever the calls. That leaves a relative error near 1%.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from mvgs_dask.kernels.emitter import Value, for_widths
@@ -25,6 +27,7 @@ _LINE_TILE = 4096  # lines that are decoded together
 _GRAM_RUN = 512  # lines whose squares fit in 16-bit sums
 _MARKER_TILE = 256
 _PANELS = 8  # of 32 lines each, that are decoded together
+_NARROW = 3  # up to so many columns, calls are decoded in registers and not stored
 _TINY = 1e-30
 
 
@@ -38,8 +41,11 @@ def _calls_by_marker(emit: IntegerEmitter, *arguments: Value) -> None:
     with emit.loop(0, n_lines, 64) as start:
         emit.prefetch(rows, later, emit.divided(emit.plus(first, start), 16))
         for line in (start, emit.plus(start, 32)):
-            calls = emit.calls_at(rows, slot, emit.plus(first, line), 32)
-            emit.store(emit.look_up(table, emit.codes(calls, LONGS, 0, 2, 4, 6)), out, row, line)
+            emit.store(_decoded(emit, rows, slot, table, emit.plus(first, line)), out, row, line)
+
+
+def _decoded(emit: IntegerEmitter, rows: Value, slot: Value, table: Value, line: Value) -> Value:
+    return emit.look_up(table, emit.codes(emit.calls_at(rows, slot, line, 32), LONGS, 0, 2, 4, 6))
 
 
 def _round_lines(emit: IntegerEmitter, *arguments: Value) -> None:
@@ -92,12 +98,30 @@ def _round_lines(emit: IntegerEmitter, *arguments: Value) -> None:
 
 def _dot_tile(width: int, emit: IntegerEmitter, *arguments: Value) -> None:
     """out[column + k, marker + j] += the runs' quanta x (values[column + k] . calls[row + j])."""
-    values, quanta, calls, out, column, row, marker, n_lines = arguments
+    calls, row, *rest = arguments
+    _dot_two(width, emit, lambda j, line: emit.load(calls, emit.plus(row, j), line), *rest)
+
+
+def _narrow_dot_tile(width: int, emit: IntegerEmitter, *arguments: Value) -> None:
+    """As `_dot_tile`, from the encoded rows. The next two markers are fetched meanwhile."""
+    rows, slots, tables, first, values, quanta, out, marker, n_lines = arguments
+    own = [emit.element(slots, emit.plus(marker, j)) for j in range(4)]
+    table = [emit.repeated(emit.address(tables, emit.plus(marker, j), 0), 4) for j in range(2)]
+
+    def calls(j: int, line: Value) -> Value:
+        emit.prefetch(rows, own[j + 2], emit.divided(emit.plus(first, line), 16))
+        return _decoded(emit, rows, own[j], table[j], emit.plus(first, line))
+
+    _dot_two(width, emit, calls, values, quanta, out, 0, marker, n_lines)
+
+
+def _dot_two(width: int, emit: IntegerEmitter, calls: Callable, *arguments: Value) -> None:
+    values, quanta, out, column, marker, n_lines = arguments
     totals = [[emit.accumulator() for _ in range(2)] for _ in range(width)]
     with emit.loop(0, n_lines, _LINE_RUN) as start:
         sums = [[emit.integer_accumulator() for _ in range(2)] for _ in range(width)]
         with emit.loop(start, emit.smaller(emit.plus(start, _LINE_RUN), n_lines), 32) as line:
-            loaded = [emit.load(calls, emit.plus(row, j), line) for j in range(2)]
+            loaded = [calls(j, line) for j in range(2)]
             for k, both in enumerate(sums):
                 value = emit.load(values, emit.plus(column, k), line)
                 for accumulator, call in zip(both, loaded, strict=True):
@@ -141,12 +165,47 @@ def _outer_tile(width: int, emit: IntegerEmitter, *arguments: Value) -> None:
             for accumulator, call in zip(both, loaded, strict=True):
                 emit.add_products(accumulator, call, effect)
 
+    def parts(k: int) -> list[Value]:
+        return [half for total in sums[k] for half in emit.even_and_odd(emit.ir.load(total))]
+
+    _put_lines(width, emit, parts, scales, out, column, line, run, keep)
+
+
+def _narrow_outer_tile(width: int, emit: IntegerEmitter, *arguments: Value) -> None:
+    """As `_outer_tile` for 64 lines, from the encoded rows of the markers from this one."""
+    rows, slots, tables, marker, first, effects, scales, out, *place = arguments
+    line, run, start, stop, keep = place
+    build, at = emit.ir, emit.divided(emit.plus(first, line), 16)
+    sums = [[emit.integer_accumulator() for _ in range(4)] for _ in range(width)]
+    with emit.loop(start, stop) as pair:
+        even = emit.plus(marker, emit.times(pair, 2))
+        both = [emit.element(slots, emit.plus(even, j)) for j in range(2)]
+        for slot in both:
+            emit.prefetch(rows, slot, emit.plus(at, 32))
+        mixed = emit.interleaved(*(emit.address(rows, slot, at) for slot in both))
+        table = emit.repeated(emit.address(tables, even, 0), 8)
+        for quarter in range(4):  # 16-bit lane b has line 4 b + quarter
+            codes = emit.codes(mixed, HALVES, 2 * quarter)
+            calls = emit.look_up(table, build.or_(codes, emit.constant(BYTES, 0, 4)))
+            for k, own in enumerate(sums):
+                effect = emit.broadcast(emit.element(effects, k, pair))
+                emit.add_products(own[quarter], calls, effect)
+
+    def parts(k: int) -> list[Value]:
+        return emit.in_turn([build.load(total) for total in sums[k]])
+
+    _put_lines(width, emit, parts, scales, out, 0, line, run, keep)
+
+
+def _put_lines(width: int, emit: IntegerEmitter, parts: Callable, *arguments: Value) -> None:
+    """`parts(k)` gives a column's sums, as floats for eight lines each."""
+    scales, out, column, line, run, keep = arguments
+
     def finish(adding: bool) -> None:
-        for k, both in enumerate(sums):
+        for k in range(width):
             row = emit.plus(column, k)
             quantum, offset = (emit.broadcast(emit.element(scales, row, run, i)) for i in range(2))
-            parts = (half for total in both for half in emit.even_and_odd(emit.ir.load(total)))
-            for index, part in enumerate(parts):
+            for index, part in enumerate(parts(k)):
                 place = out, row, emit.plus(line, 8 * index)
                 base = emit.load(*place) if adding else offset
                 if adding:
@@ -163,6 +222,18 @@ _decode_marker, _decode_pair, _round_run = map(
     integer_code, (_calls_by_marker, _calls_by_pair, _round_lines)
 )
 _dot, _outer = (integer_code(for_widths(tile, TILE_COLUMNS)) for tile in (_dot_tile, _outer_tile))
+_narrow_dot, _narrow_outer = (
+    integer_code(for_widths(tile, _NARROW)) for tile in (_narrow_dot_tile, _narrow_outer_tile)
+)
+
+
+@kernel
+def _with_spares(slots: np.ndarray) -> np.ndarray:
+    """The last slot three more times, so that tiles need not test for the end."""
+    result = np.empty(len(slots) + 3, np.int64)
+    for at in range(len(result)):
+        result[at] = slots[min(at, len(slots) - 1)]
+    return result
 
 
 @kernel
@@ -208,7 +279,7 @@ def _dots(
     while column < len(out):
         width = group_width(len(out) - column)
         for row in range(0, column + width if triangle else n_rows, 2):
-            _dot((width, values, quanta, calls, out, column, row, marker + row, n_lines))
+            _dot((width, calls, row, values, quanta, out, column, marker + row, n_lines))
         column += width
 
 
@@ -223,15 +294,16 @@ def sum_over_lines(
 ) -> np.ndarray:
     """(values - less) @ Z, both columns x lines. The error is relative to their difference."""
     (n_columns, n_lines), n_markers = values.shape, len(slots)
-    n_tiles = (n_lines + _LINE_TILE - 1) // _LINE_TILE
+    longest = _LINE_TILE * (8 if n_columns <= _NARROW else 1)
+    n_tiles = (n_lines + longest - 1) // longest
     tile = (n_lines // 64 + n_tiles - 1) // n_tiles * 64
     group, stride = (4 if n_columns < 16 else 32), (tile // 64 | 1) * 64
     calls = aligned_bytes(group * stride).reshape(group, stride)
     rounded = aligned_bytes(n_columns * stride).reshape(n_columns, stride)
-    quanta = np.empty((n_columns, _LINE_TILE // _LINE_RUN), np.float32)
+    quanta = np.empty((n_columns, longest // _LINE_RUN), np.float32)
     sums = np.zeros((n_columns, n_markers + 1), np.float32)
     totals, sizes = np.zeros(n_columns, np.float32), np.empty(2, np.float32)
-    codes, units, most = _byte_tables(tables)
+    (codes, units, most), spared = _byte_tables(tables), _with_spares(slots)
     for start in range(0, n_lines, tile):
         length = min(tile, n_lines - start)
         for column in range(n_columns):
@@ -241,6 +313,11 @@ def sum_over_lines(
                 _round_run((values, less, *run, rounded, at, sizes))
                 quanta[column, at // _LINE_RUN] = sizes[0]
                 totals[column] += sizes[1]
+        if n_columns <= _NARROW:
+            for j in range(0, n_markers, 2):
+                block = rows, spared, codes, first + start
+                _narrow_dot((n_columns, *block, rounded, quanta, sums, j, length))
+            continue
         for marker in range(0, n_markers, group):
             count = min(group, n_markers - marker)
             for row in range(count):
@@ -275,18 +352,25 @@ def sum_over_markers(
     (n_columns, n_lines), n_pairs = out.shape, _MARKER_TILE // 2
     calls = aligned_bytes(_PANELS * (n_pairs + 1) * 64).reshape(_PANELS, n_pairs + 1, 64)
     pairs = np.empty((n_columns, n_pairs), np.int32)
-    codes, units, most = _byte_tables(tables)
+    (codes, units, most), spared = _byte_tables(tables), _with_spares(slots)
     step = _MARKER_TILE if most == 1 else 64  # markers that share a scale and 16-bit sums
     scales = np.empty((n_columns, _MARKER_TILE // step, 2), np.float32)
     for marker in range(0, len(slots), _MARKER_TILE):
         count = min(_MARKER_TILE, len(slots) - marker)
         _round_effects(effects, tables, units, marker, count, step, quantum, pairs, scales)
+        if n_columns <= _NARROW:
+            for start in range(0, n_lines, 64):
+                for run in range((count + step - 1) // step):
+                    low, keep = run * step, add or marker + run > 0
+                    span = run, low >> 1, (min(low + step, count) + 1) >> 1
+                    block = rows, spared, codes, marker, first
+                    _narrow_outer((n_columns, *block, pairs, scales, out, start, *span, keep))
+            continue
         for start in range(0, n_lines, 32 * _PANELS):
             n_panels, at = min(_PANELS, (n_lines - start) // 32), first + start
             for pair in range((count + 1) // 2):
                 j = marker + 2 * pair
-                even, odd = slots[j], slots[min(j + 1, len(slots) - 1)]
-                _decode_pair((rows, even, odd, codes, j, at, calls, pair, n_panels))
+                _decode_pair((rows, spared[j], spared[j + 1], codes, j, at, calls, pair, n_panels))
             column = 0
             while column < n_columns:
                 width = group_width(n_columns - column)

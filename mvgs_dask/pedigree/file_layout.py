@@ -71,6 +71,12 @@ def three_columns(table: Table) -> list[Column]:
     if len(sires) != 1 or len(dams) != 1:
         return columns[:3]
     others = [column for column in columns if column is not sires[0] and column is not dams[0]]
+    others = [column for column in others if not _describes(_plain(column.name))]
+    if not others:
+        raise InputError(
+            f"{table.name} has no column of individuals beside {listed(table.header, 12)}. "
+            "Add one, named id."
+        )
     return [(individuals or others)[0], sires[0], dams[0]]
 
 
@@ -89,8 +95,7 @@ def looks_like_pedigree(path: str) -> bool:
     except InputError:
         return False
     names = [name for name in re.split(r"[,;\t |]+", first.strip()) if _plain(name)]
-    is_plain = all(_BIRTH.fullmatch(name) or name == "sex" for name in map(_plain, names[3:]))
-    return is_plain and _is_header(names[:3])
+    return all(_describes(_plain(name)) for name in names[3:]) and _is_header(names[:3])
 
 
 def is_unknown(names: Any) -> np.ndarray:
@@ -100,6 +105,11 @@ def is_unknown(names: Any) -> np.ndarray:
 
 def _plain(name: str) -> str:
     return re.sub(r"[\W_]", "", name.casefold())
+
+
+def _describes(name: str) -> bool:
+    """Whether a column so named says something of an individual, and does not name it."""
+    return bool(_BIRTH.fullmatch(name)) or name == "sex"
 
 
 def _is_header(cells: list[str]) -> bool:

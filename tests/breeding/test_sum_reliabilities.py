@@ -4,6 +4,7 @@ import pickle
 from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -11,12 +12,13 @@ import pytest
 import xarray as xr
 
 import mvgs_dask as mvgs
+from mvgs_dask.markers.operator import MarkerMatrix
 from mvgs_dask.relationships.nonadditive import NonAdditive
 from mvgs_dask.reliability import approximate, method_choice, own_records, weighted_sums
 from mvgs_storage.stores import spill
 from tests import trials
 
-GENOTYPES = trials.dosages(100, 120)
+GENOTYPES, BETWEEN = trials.dosages(100, 120), MarkerMatrix.between
 TARGET = {"environments": {"E0": 3, "E2": 1}, "index": {"y0": 1, "y1": -2}}
 # Of the columns y0 and y1 in E0, E1 and E2: the traits' means, then the index.
 WEIGHTS = np.kron([[1, 0, 1], [0, 1, -2]], [[0.75], [0], [0.25]])
@@ -116,6 +118,19 @@ def test_approximate_ones_are_near_the_dense_equations(kind, monkeypatch):
     found = stated(fit, fit.dataset["line"].values)
     assert rms(found - dense_reliabilities(fit, table, relationships)) < 0.03
     assert rms(fit.reliability - dense_reliabilities(fit, table, relationships, np.eye(6))) < 0.03
+
+
+def test_lines_may_be_related_to_the_sample_by_a_part_of_the_markers(monkeypatch):
+    genotypes = trials.dosages(600, 900)
+    table = trials.simulate(genotypes, 2)[0]
+    exact = trials.fit(genotypes, table, reliability="exact")
+    limits = {"_RELATING_WORK": 1, "_LEAST_MARKERS": 300, "_RELATED_AT_ONCE": 50_000}
+    for name, value in limits.items():
+        monkeypatch.setattr(approximate, name, value)
+    monkeypatch.setattr(approximate, "_SAMPLES", (200, 200))
+    with mock.patch.object(MarkerMatrix, "between", autospec=True, side_effect=BETWEEN) as called:
+        thinned = trials.fit(genotypes, table, variances=exact, reliability="approximate")
+    assert called.call_args.args[2] == 3 and rms(thinned.reliability - exact.reliability) < 0.03
 
 
 def test_sampled_ones_are_near_the_dense_equations():

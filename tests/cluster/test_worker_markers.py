@@ -11,6 +11,7 @@ import mvgs_dask as mvgs
 from mvgs_dask.cluster import worker_markers
 from mvgs_dask.cluster.worker_markers import ClusterMarkerMatrix, line_ranges, tree_sum
 from mvgs_dask.markers.operator import MarkerMatrix
+from mvgs_dask.simulate.writing import write_simulation
 from mvgs_storage.stores import writer
 from tests import trials
 from tests.trials import error
@@ -46,6 +47,17 @@ def test_both_products_are_the_dense_ones(scale, columns, client, tmp_path, monk
     assert matrix.transpose_multiply(values, np.float32).dtype == np.float32
     holders = client.who_has([share.matrices for share in matrix._shares]).values()
     assert {address for held in holders for address in held} == set(client.nthreads())
+
+
+def test_single_step_takes_its_products_on_the_workers(client, tmp_path, monkeypatch):
+    data = tmp_path / "herd"
+    write_simulation(data, n_generations=3, n_lines=300, n_markers=300, n_genotyped=130)
+    inputs = mvgs.import_genotypes(data / "genotypes.bed", tmp_path / "g"), data / "phenotypes.csv"
+    options = {"pedigree": data / "pedigree.csv", "id": "id", "fixed": "C(group)"}
+    options |= {"variances": data / "truth", "reliability": "none", "genotyped_mean": "fitted"}
+    exact = mvgs.fit(*inputs, route="sparse", **options)
+    forbid_local_products(monkeypatch)
+    assert error(mvgs.fit(*inputs, route="pcg", client=client, **options).gebv, exact.gebv) < 1e-3
 
 
 def test_a_pickled_copy_works_without_the_cluster(client, tmp_path, monkeypatch):

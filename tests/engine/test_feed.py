@@ -3,11 +3,13 @@
 import threading
 
 import numpy as np
+import pytest
 
 import mvgs_dask as mvgs
+from mvgs_dask.markers.blocks import Block
 from mvgs_dask.markers.feed import Feed
 from mvgs_dask.markers.schedule import Schedule
-from mvgs_dask.markers.sources import StoredMarkers
+from mvgs_dask.markers.sources import StoredMarkers, read_all
 from tests import trials
 
 
@@ -26,4 +28,18 @@ def test_the_next_window_is_read_while_this_one_is_in_use(monkeypatch):
     blocks = feed.blocks(None)
     next(blocks)
     assert arrived.wait(30)
+    feed.close()
+
+
+@pytest.mark.parametrize("capacity", range(2, 8))
+def test_any_room_from_one_window_up_gives_the_right_calls(capacity):
+    source, lines = StoredMarkers.of(mvgs.open_genotypes(trials.dosages(40, 1700))), np.arange(40)
+    whole = Block.of(read_all(source, lines), source.tables).dosages(40)
+    schedule = Schedule(source.n_markers, source.chunk_markers, window=2, block=200)
+    feed = Feed(source, lines, schedule, capacity)
+    assert len(feed.rows) == capacity * source.chunk_markers
+    for seed in ((1,), (2,)):
+        for markers, block in zip(schedule.blocks(seed), feed.blocks(seed), strict=True):
+            np.testing.assert_array_equal(block.dosages(40), whole[markers])
+    np.testing.assert_array_equal(np.vstack([run.dosages(40) for _, run in feed.runs()]), whole)
     feed.close()

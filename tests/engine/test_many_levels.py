@@ -137,7 +137,7 @@ def test_each_detail_of_the_normal_equations_gives_the_dense_solution(
 
     used, normal = set(), Precision.normal
     monkeypatch.setattr(Precision, "normal", limited)
-    monkeypatch.setattr(precision, "ROWS_AT_ONCE", 200)
+    monkeypatch.setattr(precision, "_ROWS_AT_ONCE", 200)
     genotypes, records, earlier = replicated
     fit = trials.fit(
         genotypes, records, random="block", variances=earlier, tolerance=1e-5, max_sweeps=100

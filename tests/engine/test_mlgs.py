@@ -114,6 +114,29 @@ def test_lines_advanced_at_random_rarely_look_selected():
     assert sum(selection_in(stages(seed, None)) is not None for seed in range(40)) <= 2
 
 
+@pytest.mark.parametrize("role", [{"random": ("block",)}, {"fixed": "C(block)"}])
+def test_blocks_that_share_their_trials_do_not_look_selected(role):
+    random = np.random.default_rng(0)
+    block = np.arange(600) // 30
+    effects = np.linspace(-1, 1, 20)[block]
+    first = pd.DataFrame({"line": np.arange(600).astype(str), "env": "a", "block": block})
+    first["t0"] = effects + (own := random.normal(size=600))
+    for kept, selected in ((block >= 14, False), (own > 0.5, True)):
+        again = first[kept].assign(env="b", t0=random.normal(size=kept.sum()))
+        table = pd.concat([first, again])
+        assert selection_in(problem_of(table, None).design)
+        assert bool(selection_in(problem_of(table, None, **role).design)) == selected
+
+
+def test_auto_stays_clear_of_a_singular_covariance_in_small_late_stages():
+    genotypes, truth = trials.dosages(300, 100), np.kron(*map(trials.compound, (2, 6), (0.7, 0.6)))
+    records = trials.simulate(genotypes, 6, 2, fill=1, genetic=truth)[0]
+    fit = trials.fit(genotypes, advanced(records, 0.1), samples=2, max_sweeps=60)
+    assert fit.summary["method"] == "mlgs" and fit.converged
+    least = np.linalg.eigvalsh(fit.genetic_correlation)[0]
+    assert least == pytest.approx(np.linalg.eigvalsh(truth)[0], rel=0.6)
+
+
 @pytest.mark.parametrize("covariance", ["auto", "diag", "cs", "fa1", "sfa1,1"])
 def test_every_structure_converges_near_the_truth(covariance):
     records, truth = trials.simulate(GENOTYPES, 3, 2, fill=0.8)

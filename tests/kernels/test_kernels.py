@@ -117,10 +117,11 @@ def test_rough_products(missing, seed, n_lines, n_markers, n_columns, first):
 
 @integers
 @pytest.mark.parametrize("missing", [0, 0.26])
-def test_the_typical_error_of_rough_products(missing):
+@pytest.mark.parametrize("n_columns", [3, 10])
+def test_the_typical_error_of_rough_products(missing, n_columns):
     random = np.random.default_rng(0)
     block, centred = random_block(random, 256, 5000, missing=missing)
-    values, effects = (random.normal(size=(10, n)) for n in (5000, 256))
+    values, effects = (random.normal(size=(n_columns, n)) for n in (5000, 256))
     out = by_line(values)
     assert 0 < error(block.rough().sum_over_lines(out), values @ centred.T) < 1.2 * ROUGH_ERROR
     near = block.rough().sum_over_lines(
@@ -134,13 +135,14 @@ def test_the_typical_error_of_rough_products(missing):
 @integers
 @pytest.mark.parametrize("missing", [False, True])
 @pytest.mark.parametrize("sign", [1, -1])
-def test_the_largest_sums_do_not_overflow(missing, sign):
+@pytest.mark.parametrize("n_columns", [1, 4])
+def test_the_largest_sums_do_not_overflow(missing, sign, n_columns):
     dosages = np.zeros((512, 8192))
     dosages[:, :4096] = 2
     if missing:
         dosages[:, -1] = np.nan
     block, centred = encoded(dosages)
-    values, effects = np.zeros((1, 8192)), np.full((1, 512), float(sign))
+    values, effects = np.zeros((n_columns, 8192)), np.full((n_columns, 512), float(sign))
     values[:, :4096] = sign
     out = by_line(values)
     assert error(block.rough().sum_over_lines(out), values @ centred.T) < 0.04

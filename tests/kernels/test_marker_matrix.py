@@ -22,6 +22,12 @@ def matrix_of(monkeypatch, threads=1, **kind):
     return MarkerMatrix(store, None, threads), np.nan_to_num(stored - np.nanmean(stored, axis=0))
 
 
+def joined(runs):
+    spans, parts = zip(*runs, strict=True)
+    assert [span.start for span in spans] == [0, *(span.stop for span in spans[:-1])]
+    return np.hstack(parts)
+
+
 @pytest.mark.parametrize("threads", [1, 5])
 @pytest.mark.parametrize("kind", [{}, {"missing": 0.1}, {"ploidy": 4}])
 def test_products_and_the_gram_matrix(monkeypatch, kind, threads):
@@ -35,12 +41,11 @@ def test_products_and_the_gram_matrix(monkeypatch, kind, threads):
     assert error(matrix.multiply(effects[:, 0]), dense @ effects[:, 0]) < 1e-6
     rows = np.sort(random.choice(300, 201, replace=False))
     assert error(matrix.line_norms(), (dense**2).sum(axis=1)) < 1e-6
-    tiles, related = [slice(0, 131), slice(131, 300)], dense[rows] @ dense.T
-    assert error(np.hstack([*matrix.between(rows, tiles)]), related) < 1e-6
-    assert error(np.hstack([*matrix.rough().between(rows, tiles)]), related) < 0.015
-    sampled = np.hstack([*matrix.between(rows, tiles, 1000)])
-    part = dense[rows, :1024] @ dense[:, :1024].T
-    assert error(sampled, part * (dense**2).sum() / (dense[:, :1024] ** 2).sum()) < 1e-5
+    related = dense[rows] @ dense.T
+    assert error(joined(matrix.between(rows)), related) < 1e-6
+    assert error(joined(matrix.rough().between(rows)), related) < 0.015
+    part = dense[rows, ::3] @ dense[:, ::3].T * (dense**2).sum() / (dense[:, ::3] ** 2).sum()
+    assert error(joined(matrix.between(rows, every=3)), part) < 1e-5
     assert error(matrix.rough().multiply(effects), dense @ effects) < 0.015
     for dtype, accuracy in ((np.float64, 1e-7), (np.float32, 1e-6)):
         assert error(matrix.gram(rows, dtype), dense[rows] @ dense[rows].T) < accuracy

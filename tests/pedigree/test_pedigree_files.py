@@ -83,6 +83,12 @@ def test_impossible_pedigrees_are_refused_with_the_names(tmp_path, rows, message
         read(tmp_path, f"id,sire,dam\n{rows}\n")
 
 
+def test_years_of_birth_are_not_taken_for_the_missing_individuals(tmp_path):
+    with pytest.raises(InputError, match="has no column of individuals"):
+        read(tmp_path, "sire,dam,born\n0,0,2001\nA,B,2003\n")
+    assert "C" in read(tmp_path, "born,sire,dam,tag\n2003,A,B,C\n")[0].names
+
+
 def test_negative_parents_are_unknown_or_groups(tmp_path):
     text = "id,sire,dam,origin\nA,-1,-2,x\nB,-1,0,y\nC,A,B,z\n"
     table, warnings = read(tmp_path, text)

@@ -20,7 +20,7 @@ from mvgs_dask.engine.shards.sums import RecordProducts
 from mvgs_dask.linalg.roots import eigen_root
 from mvgs_dask.model.terms import Incidence
 
-ROWS_AT_ONCE = 100_000
+_ROWS_AT_ONCE = 100_000
 _ALWAYS_AFFORDABLE = 500_000  # entries of a factorisation
 _ENTRIES_PER_EFFECT = 4  # times the effects that a record has
 _MOST_PAIRS = 400  # for each observation, in forming H'B H with the line's interaction
@@ -50,6 +50,11 @@ class _Factor(NamedTuple):
 def affordable_entries(n_effects: int, width: float) -> float:
     """Of H'B H and of its factor, so that time and memory are linear in the effects."""
     return _ALWAYS_AFFORDABLE + _ENTRIES_PER_EFFECT * width * n_effects
+
+
+def rows_at_once(n_effects: int) -> int:
+    """In forming H'B H. Each piece also takes a pass over the effects, which must not dominate."""
+    return max(_ROWS_AT_ONCE, n_effects // 2)
 
 
 def line_order(observations: Observations, line: np.ndarray) -> np.ndarray:
@@ -118,7 +123,7 @@ class Precision:
             if np.square(np.minimum(entries, size)).sum() > _MOST_PAIRS * matrix.nnz:
                 return None
         total = sparse.csr_array((size, size))
-        for rows in self._whole_lines():
+        for rows in self._whole_lines(rows_at_once(size)):
             part = matrix[rows].astype(np.float64)
             halves = [(factor.matrix(rows).T @ part, factor.sign) for factor in factors]
             if self._diagonal is not None:
@@ -183,8 +188,8 @@ class Precision:
         blocks = np.pad(matrix, (0, 1))[grid[:, :, None], grid[:, None, :]]
         return eigen_root(blocks)[self._env, self._trait]
 
-    def _whole_lines(self) -> list[slice]:
-        targets = np.arange(0, len(self.weight), ROWS_AT_ONCE)
+    def _whole_lines(self, step: int) -> list[slice]:
+        targets = np.arange(0, len(self.weight), step)
         cuts = self.line_starts[np.searchsorted(self.line_starts, targets)]
         return [slice(*ends) for ends in pairwise(np.unique([*cuts, len(self.weight)]).tolist())]
 

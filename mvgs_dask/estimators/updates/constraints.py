@@ -63,6 +63,15 @@ class Constraints:
             estimate = self._scarcity.pooled(estimate)
         return self.structures[key].project(estimate, self._model.design.counts)
 
+    def prior(self, key: TermKey, estimate: np.ndarray) -> np.ndarray | None:
+        """What a likelihood's estimate is drawn toward. The residual follows the genetic term."""
+        counts = self._model.design.counts
+        if key != RESIDUAL:
+            return self.structures[key].prior(estimate, counts)
+        units = np.sqrt(np.outer(self._units[key], self._units[key]))
+        target = self.structures[self._model.terms[0].key].prior(estimate * units, counts)
+        return None if target is None else target / units
+
     def report(self, variances: Variances, notes: Notes) -> None:
         """Warn of what the last update bent, borrowed or held at a floor."""
         model, labels = self._model, np.array(self._model.design.labels, object)

@@ -155,8 +155,10 @@ class MonteCarloReml(VarianceUpdate):
             parts.append((columns, part))
         if term is self._model.terms[0]:
             self._genetic = parts
-        target = self._constraints.structures[term.key].prior(result, self._model.design.counts)
-        result = result if target is None else _toward(target, result, part)
+        if (target := self._constraints.prior(term.key, result)) is not None:
+            for columns, part in parts:
+                pairs = np.ix_(columns, columns)
+                result[pairs] = _toward(target[pairs], result[pairs], part)
         return self._constraints.admissible(term.key, term.spread(result))
 
     def _largest_errors(self, variances: Variances) -> dict[str, float]:
