@@ -121,12 +121,13 @@ def test_approximate_ones_are_near_the_dense_equations(kind, monkeypatch):
 
 
 def test_lines_may_be_related_to_the_sample_by_a_part_of_the_markers(monkeypatch):
-    genotypes = trials.dosages(600, 900)
-    table = trials.simulate(genotypes, 2)[0]
+    genotypes = mvgs.simulate_genotypes(600, 3 * approximate._LEAST_MARKERS + 500)
+    table = mvgs.simulate_trials(genotypes, n_envs=2, fill=0.7).records.rename(
+        columns={"trait1": "y"}
+    )
     exact = trials.fit(genotypes, table, reliability="exact")
-    limits = {"_RELATING_WORK": 1, "_LEAST_MARKERS": 300, "_RELATED_AT_ONCE": 50_000}
-    for name, value in limits.items():
-        monkeypatch.setattr(approximate, name, value)
+    monkeypatch.setattr(approximate, "_RELATING_WORK", 1)
+    monkeypatch.setattr(approximate, "_RELATED_AT_ONCE", 50_000)
     monkeypatch.setattr(approximate, "_SAMPLES", (200, 200))
     with mock.patch.object(MarkerMatrix, "between", autospec=True, side_effect=BETWEEN) as called:
         thinned = trials.fit(genotypes, table, variances=exact, reliability="approximate")
