@@ -17,6 +17,7 @@ from bench.common import COLUMNS, DATA, genotypes, show
 
 FITS: dict[str, dict[str, Any]] = {
     "default": {},
+    "pegs": {"method": "pegs"},
     "mlgs": {"method": "mlgs"},
     "kernel-auto": {"kernels": "auto"},
     "two-kernels": {"kernels": ["additive", "gaussian"]},

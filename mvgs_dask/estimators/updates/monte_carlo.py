@@ -29,6 +29,7 @@ _MOST_CHANGE = 3.0  # factor by which a variance may grow or shrink in one step
 _FEW_COLUMNS = 4  # up to here the trials give B's axes well enough
 _SIZE_POWER, _BANDWIDTH = 0.7, 0.4
 _STREAM = 13
+_MANY_VALUES = 50_000
 _PRIOR_FREEDOM = 8.0  # exactly known effects that a structure's prior is worth
 _STIFF = 8.0  # genetic over error variance, past which one sweep falls behind the variances
 _MOST_REPEATS, _SETTLED = 12, 0.02
@@ -63,7 +64,7 @@ def trial_count(options: ModelOptions, n_observations: int) -> int:
     """
     if options.samples and options.reliability != "sampled" and not options.standard_errors:
         return options.samples
-    return 4 if n_observations < 200_000 else 2
+    return 4 if n_observations < _MANY_VALUES else 2
 
 
 class MonteCarloReml(VarianceUpdate):
