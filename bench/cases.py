@@ -72,6 +72,9 @@ CASES = {
         "--env env --memory 1GB",
     ),
     "tall": Case("Many lines", "--envs 20 --fill 0.25", 200_000, options="--env env --memory 1GB"),
+    "records": Case(
+        "Most records", "--envs 25 --fill 0.8", 500_000, 256, "--env env --memory 1500MB"
+    ),
     "million": Case("Most lines", "--envs 20 --fill 0.25", 10**6, options="--env env --memory 2GB"),
 }
 

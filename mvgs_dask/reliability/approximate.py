@@ -20,6 +20,7 @@ from scipy.cluster.vq import vq
 from mvgs_dask.covariance.structure import symmetric_root
 from mvgs_dask.estimators.problem import Problem
 from mvgs_dask.kernels.jit import kernel
+from mvgs_dask.linalg.roots import quick_eigh
 from mvgs_dask.linalg.tiles import TILE, row_tiles
 from mvgs_dask.model.mixed_model import MixedModel
 from mvgs_dask.model.variances import Variances
@@ -354,7 +355,8 @@ class _Relatives:
                 for some, columns, inverses in told:
                     _add_told(total, columns, inverses, self._closeness[lines[some]])
             information = total.T * stretch[:, None] * stretch[:, :, None]
-            amounts, axes = np.linalg.eigh(terms.root @ information @ terms.root)
+            pairs = [quick_eigh(own) for own in terms.root @ information @ terms.root]
+            amounts, axes = map(np.array, zip(*pairs, strict=True))
             found = along(axes, amounts)
         return found
 

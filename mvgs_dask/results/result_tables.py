@@ -54,6 +54,8 @@ def tables_of(dataset: xr.Dataset) -> dict[str, Callable[[], Iterable[pd.DataFra
 
 def write_tables(dataset: xr.Dataset, folder: Path, notes: Notes) -> None:
     """Write each of `tables_of` as CSV, unless it is too long to be of use as one."""
+    from mvgs_dask.results.table_text import compiled_rows  # loads numba, which `select` spares
+
     tables = tables_of(dataset)
     if (size := dataset["gebv"].size) > MOST_GEBV_ROWS:
         del tables["gebv"]
@@ -66,7 +68,7 @@ def write_tables(dataset: xr.Dataset, folder: Path, notes: Notes) -> None:
         del tables["marker_effects"]
         logger.info(f"The {size:,} marker effects are in the model only: too many for a table.")
     for name, pieces in tables.items():
-        write_csv(Path(folder, f"{name}.csv"), pieces())
+        write_csv(Path(folder, f"{name}.csv"), pieces(), compiled_rows)
 
 
 def genetic_correlation(dataset: xr.Dataset) -> np.ndarray:

@@ -1,8 +1,8 @@
 """Writing CSV quickly, with text that stays text in a spreadsheet."""
 
 import re
-from collections.abc import Iterable
-from typing import BinaryIO
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,22 @@ _SEPARATOR = re.compile(r'[,";\t\n\r|]')
 _MAY_NEED_GUARD = rf"^[^A-Za-z0-9]|{_SEPARATOR.pattern}"  # no formula starts with one of these
 
 
-def write_csv(path: PathLike, frames: pd.DataFrame | Iterable[pd.DataFrame]) -> None:
+def rows_as_text(frame: pd.DataFrame) -> Any:
+    """A buffer with the rows, each of which ends in a newline."""
+    cells = []
+    for _, column in frame.items():
+        codes, texts = coded_texts(column)
+        cells.append(texts.take(pa.array(codes, mask=codes < 0)))
+    rows = pc.binary_join_element_wise(*cells, ",", null_handling="replace")
+    whole = pa.ListArray.from_arrays([0, len(rows) + 1], pa.concat_arrays([rows, pa.array([""])]))
+    return pc.binary_join(whole, "\n")[0].as_buffer()
+
+
+def write_csv(
+    path: PathLike,
+    frames: pd.DataFrame | Iterable[pd.DataFrame],
+    as_text: Callable[[pd.DataFrame], Any] = rows_as_text,
+) -> None:
     """Writes frames with the same columns as one UTF-8 table, without their index.
 
     Missing values are empty, and numbers have the fewest digits that read back the same.
@@ -29,34 +44,22 @@ def write_csv(path: PathLike, frames: pd.DataFrame | Iterable[pd.DataFrame]) -> 
                 file.write((",".join(map(_quoted, frame.columns)) + "\n").encode())
             step = max(_CELLS_AT_ONCE // max(frame.shape[1], 1), 1)
             for start in range(0, len(frame), step):
-                _write_rows(file, frame.iloc[start : start + step])
+                file.write(as_text(frame.iloc[start : start + step]))
     pa.default_memory_pool().release_unused()
 
 
-def _write_rows(file: BinaryIO, frame: pd.DataFrame) -> None:
-    cells: list[pa.Array] = []
-    written: dict[tuple[str, bytes], pa.Array] = {}  # digits take most of the time, and may repeat
-    for _, column in frame.items():
-        if isinstance(column.dtype, np.dtype) and column.dtype.kind == "f":
-            if (key := (column.dtype.str, column.to_numpy().tobytes())) not in written:
-                written[key] = _as_text(column)
-            cells.append(written[key])
-        else:
-            cells.append(_as_text(column))
-    rows = pc.binary_join_element_wise(*cells, ",", null_handling="replace")
-    whole = pa.ListArray.from_arrays([0, len(rows)], rows)
-    file.write(pc.binary_join(whole, "\n")[0].as_buffer())
-    file.write(b"\n")
-
-
-def _as_text(column: pd.Series) -> pa.Array:
-    if column.dtype.kind in "iuf":
-        return pa.array(column, from_pandas=True).cast(pa.string())
+def coded_texts(column: pd.Series) -> tuple[np.ndarray, pa.Array]:
+    """Each cell's place among some texts, or -1 if it is missing; and those texts as written."""
+    if column.dtype.kind == "f":
+        texts = pa.array(column, from_pandas=True).cast(pa.string())
+        return np.where(column.isna(), -1, np.arange(len(column))), texts
     if isinstance(column.dtype, pd.CategoricalDtype) and len(column.cat.categories) <= len(column):
         codes, values = column.cat.codes.to_numpy(), column.cat.categories
     else:
         codes, values = pd.factorize(column)
-    return _all_quoted(values.tolist()).take(pa.array(codes, mask=np.asarray(codes < 0)))
+    if column.dtype.kind in "iu":
+        return codes, pa.array(values).cast(pa.string())
+    return codes, _all_quoted(values.tolist())
 
 
 def _all_quoted(values: list[object]) -> pa.Array:
