@@ -47,7 +47,7 @@ class IntegerEmitter(Emitter):
             return self.ir.shuffle_vector(left, right, mask)
 
         pairs = [i // 2 + i % 2 * 16 for i in range(32)]
-        halves = mixed(*four[:2], pairs), mixed(*four[2:], pairs)
+        halves = mixed(four[0], four[1], pairs), mixed(four[2], four[3], pairs)
         lanes = [i // 4 * 2 + i % 2 + i % 4 // 2 * 32 for i in range(64)]
         parts = (mixed(*halves, lanes[at : at + 8]) for at in range(0, 64, 8))
         return [self.floats(self.ir.sext(part, WORDS)) for part in parts]

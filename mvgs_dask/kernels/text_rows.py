@@ -16,7 +16,7 @@ _INFINITY = np.frombuffer(b"inf", np.uint8)
 def _shortest(value: np.float32) -> tuple[int, int, int]:
     """The fewest digits that read back as a positive value, their count, and its exponent."""
     wide, bits = np.float64(value), np.float64(value).view(np.int64)
-    exponent = ((bits >> 52) - 1023) * 1233 >> 12  # log10(2) is 1233 / 4096, so at most one too low
+    exponent = (int(bits >> 52) - 1023) * 1233 >> 12  # times log10(2); at most one too low
     if wide >= _POWERS[exponent + 1 - _LEAST_POWER]:
         exponent += 1
     count, digits = 5, 0.0
@@ -27,7 +27,7 @@ def _shortest(value: np.float32) -> tuple[int, int, int]:
             break
     if digits >= _POWERS[count - _LEAST_POWER]:  # it was rounded up to a power of ten
         return 1, 1, exponent + 1
-    whole = np.int64(digits)
+    whole = int(digits)
     while whole % 10 == 0:
         whole, count = whole // 10, count - 1
     return whole, count, exponent

@@ -31,9 +31,9 @@ def add_factor_product(
                 along_d += factor[row, d] * value
                 row += np.uint64(1)
             along_b, along_c, along_d = along_b * (b > a), along_c * (c > b), along_d * (d > c)
-            for row in range(first, stop):
-                out[row] += factor[row, a] * along_a + factor[row, b] * along_b
-                out[row] += factor[row, c] * along_c + factor[row, d] * along_d
+            for at in range(first, stop):
+                out[at] += factor[at, a] * along_a + factor[at, b] * along_b
+                out[at] += factor[at, c] * along_c + factor[at, d] * along_d
 
 
 @kernel
