@@ -35,8 +35,8 @@ def command(*arguments: Any) -> float:
     return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
 
 
-def herd_at(folder: Path, share: float) -> Path:
-    data = folder / f"herd-{share:g}"
+def herd_at(folder: Path, share: float, sires: bool = True) -> Path:
+    data = folder / f"herd-{share:g}{'' if sires else '-random'}"
     if not data.exists():
         sizes = [f"--{name}={round(size * share)}" for name, size in _FULL.items()]
         traits = "--traits=3", "--heritability=0.3", "--residual-correlation=0.3"
@@ -48,9 +48,9 @@ def herd_at(folder: Path, share: float) -> Path:
             "--markers=42000",
             *sizes,
             *traits,
-            "--genotype-sires",
+            *["--genotype-sires"] * sires,
         )
-    if not (store := folder / f"herd-{share:g}.zarr").exists():
+    if not (store := Path(f"{data}.zarr")).exists():
         command("import", data / "genotypes.bed", "--out", store)
     return data
 
@@ -91,7 +91,8 @@ def against_truth(fit: Any, data: Path) -> dict[str, float]:
 
 
 def scale(arguments: argparse.Namespace) -> None:
-    herds = [herd_at(arguments.folder, share) for share in arguments.share or (0.1, 1)]
+    shares = arguments.share or (0.1, 1)
+    herds = [herd_at(arguments.folder, share, not arguments.at_random) for share in shares]
     runs = [(data, True) for data in herds] + ([(herds[0], False)] if arguments.estimate else [])
     rows = [fitted(data, arguments.memory, arguments.reliability, known) for data, known in runs]
     table = pd.DataFrame(rows)
@@ -133,6 +134,7 @@ if __name__ == "__main__":
     large.add_argument("folder", type=Path)
     large.add_argument("--share", type=float, action="append")
     large.add_argument("--estimate", action="store_true", help="the variances at the first share")
+    large.add_argument("--at-random", action="store_true", help="genotype no sires by choice")
     large.add_argument("--memory", default="3GB")
     large.add_argument("--reliability", default="none")
     large.set_defaults(run=scale)

@@ -203,7 +203,9 @@ def _anchors(relationship: SingleStep, records: Records, wanted: str | None, not
             notes.warn(
                 f"The records of {trait!r} go with being genotyped or having genotyped relatives, "
                 "as under selection. A fitted mean of the genotyped would then bias the trend, so "
-                "their markers were traced to the founders (--genotyped-mean founders)."
+                "their markers were traced to the founders (--genotyped-mean founders). If "
+                "many were genotyped because of their own records, single-step still overstates "
+                "the trend and the differences between the young; genotype some at random too."
             )
             return True
     return False
