@@ -27,6 +27,8 @@ WORKER_SETTINGS = {
     # The nanny's default makes every large temporary a system call.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 64_000_000,
     "distributed.worker.profile.enabled": False,
+    # By default a cluster closes for good a worker that is down 15 seconds after any of its deaths.
+    "distributed.deploy.lost-worker-timeout": f"{WORKER_SECONDS}s",
 }
 
 

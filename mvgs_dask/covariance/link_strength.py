@@ -82,7 +82,9 @@ def _plots(design: Design, columns: np.ndarray) -> sparse.csc_array:
     weights = design.weight[starts[0] : starts[-1]].astype(np.float32)
     for own in np.split(weights, starts[1:-1] - starts[0]):
         own /= own.mean()
-    parts = weights, design.line[starts[0] : starts[-1]], (starts - starts[0]).astype(np.int32)
+    lines = design.line[starts[0] : starts[-1]]
+    lines.flags.writeable = False  # SciPy could otherwise sum the replicates in place
+    parts = weights, lines, (starts - starts[0]).astype(np.int32)
     return sparse.csc_array(parts, (len(design.lines), len(columns)))
 
 
