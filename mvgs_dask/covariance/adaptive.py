@@ -21,6 +21,7 @@ _PRIOR_RECORDS = 20  # a column with this many records goes half way to its trai
 _RAMP = (1.0, 1.6)  # multiples of the noise's edge, between which a factor comes in
 _POWER = 6  # the share of the rest falls as (1 + K sum(w^2)) to this power
 _LEAST_SPECIFIC = 0.02
+_LEAST_OF_MEAN = 0.3  # a column's least specific variance, as a share of the mean one
 _LEAST_LEVEL = 0.15  # noise in the loadings remains when the specific variance is gone
 _MOST_LOST = 0.3  # of a variance, with its loadings in one sweep
 _ROUNDS = 30
@@ -65,6 +66,7 @@ class Adaptive(Unstructured):
         correlation = compound + np.sqrt(np.outer(self._own, self._own)) * (raw - compound)
         evened = self._evened(correlation, compound, variances, counts)
         result, lost = self._factors(evened, raw - evened, counts)
+        result = _with_specific_variance(result)
         result += self._compound.pattern(evened - result, counts)
         result += self._rest_kept(correlation) * (correlation - result)
         np.fill_diagonal(result, 1)
@@ -170,6 +172,14 @@ class Adaptive(Unstructured):
             vectors, moved = colour @ vectors, colour @ moved
         lost = vectors * share @ moved.T
         return vectors * (share * (values - level)) @ vectors.T, lost + lost.T
+
+
+def _with_specific_variance(common: np.ndarray) -> np.ndarray:
+    """Loadings that leave a column nothing of its own (a Heywood case) have no resting point."""
+    explained = np.maximum(common.diagonal(), 1e-9)
+    most = 1 - _LEAST_OF_MEAN * max(1 - explained.mean(), 0)
+    scale = np.sqrt(np.minimum(most / explained, 1))
+    return np.asarray(common * np.outer(scale, scale))
 
 
 def noise_edge(shares: np.ndarray, size: int) -> float:

@@ -75,6 +75,8 @@ def _within_blocks(design: Design, column: int) -> np.ndarray:
         matrix = design.fixed_matrix(column)
         values = values - matrix @ lsmr(matrix, values, maxiter=10)[0]
     for factor in design.random:
+        if factor.traits and design.traits[column] not in factor.traits:
+            continue
         level = factor.codes[span]
         means = np.bincount(level, values) / (np.bincount(level) + _PRIOR_RECORDS)
         values = values - means[level]

@@ -16,6 +16,8 @@ from mvgs_storage.tables.cell_text import listed
 LEAST_GENETIC = 1e-4
 LEAST_RESIDUAL = 1e-3
 LEAST_OTHER = 1e-6
+# Where records barely tell a residual from a rough kernel, it would sink to where sweeps creep.
+_LEAST_PRIOR_RESIDUAL = 0.05
 # A variance near zero makes wild correlations, which would bend all the others away.
 MOST_CORRELATION = 1.5
 
@@ -69,7 +71,11 @@ class Constraints:
         if key != RESIDUAL:
             return self.structures[key].prior(estimate, counts)
         units = np.sqrt(np.outer(self._units[key], self._units[key]))
-        target = self.structures[self._model.terms[0].key].prior(estimate * units, counts)
+        lift = (
+            np.maximum(_LEAST_PRIOR_RESIDUAL / (estimate * units).diagonal().clip(1e-12), 1) ** 0.5
+        )
+        lifted = estimate * units * np.outer(lift, lift)
+        target = self.structures[self._model.terms[0].key].prior(lifted, counts)
         return None if target is None else target / units
 
     def report(self, variances: Variances, notes: Notes) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from mvgs_dask.covariance.bending import bend, correlations, is_bent
 from mvgs_dask.engine.checkpoints import State
+from mvgs_dask.estimators.updates.creeping import lengthened
 from mvgs_dask.estimators.updates.saved_variances import is_first_format
 from mvgs_dask.estimators.updates.update import Outcome, VarianceUpdate
 from mvgs_dask.model.mixed_model import MixedModel
@@ -31,6 +32,8 @@ class Accelerated(VarianceUpdate):
         self, inner: VarianceUpdate, model: MixedModel, first: float | None = None
     ) -> None:
         self._inner, self._terms = inner, model.terms
+        self._units = model.unit_variances
+        self._free = np.array([not term.is_related for term in model.terms])
         self._first = FIRST_SWEEP if first is None else first
         self._last: State = {}
         self._braked = False  # whether the last step lost much momentum
@@ -78,9 +81,23 @@ class Accelerated(VarianceUpdate):
             steps = min(steps, 1)
         brakes = int(last.get("momentum_brakes", 0)) + self._braked
         memory = min(steps, _LONGEST_MEMORY * _FADE**brakes)
+        runs = np.zeros(len(matrices))
+        if "momentum_sizes" in last:
+            shifts, runs = lengthened(
+                self._sizes(variances), last["momentum_sizes"], last["momentum_runs"], self._free
+            )
+            matrices = [
+                matrix * np.exp(shift) for matrix, shift in zip(matrices, shifts, strict=True)
+            ]
+            now = _coordinates(matrices) if shifts.any() else now
         used = now + np.clip(memory / (memory + 3) * change, -_MOST_LOG_STEP, _MOST_LOG_STEP)
         result = _matrices(used, matrices) if steps else matrices
+        following = Variances(
+            {t.key: t.spread(m) for t, m in zip(self._terms, result, strict=True)}
+        )
         self._last = {
+            "momentum_sizes": self._sizes(following),
+            "momentum_runs": runs,
             "momentum_previous": now,
             "momentum_used": used,
             "momentum_steps": np.array(steps),
@@ -88,7 +105,11 @@ class Accelerated(VarianceUpdate):
             "momentum_values": _values(result),
             "momentum_least_update": np.array(min(update, least) if steps > 1 else np.inf),
         }
-        return Variances({t.key: t.spread(m) for t, m in zip(self._terms, result, strict=True)})
+        return following
+
+    def _sizes(self, variances: Variances) -> np.ndarray:
+        """What each term adds to the variance of a record."""
+        return np.array([self._units[t.key] @ variances[t.key].diagonal() for t in self._terms])
 
 
 def _values(matrices: list[np.ndarray]) -> np.ndarray:
