@@ -15,11 +15,19 @@ main()
 """
 
 
-def run(*arguments: Any, allowed: tuple[int, ...] = (0,)) -> tuple[float, float]:
-    """Seconds, and the peak resident size in MB."""
+def attempt(*arguments: Any) -> tuple["subprocess.CompletedProcess[str]", float, float]:
+    """The ended process, its seconds, and its peak resident size in MB."""
     started = time.perf_counter()
     command = [sys.executable, "-c", MEASURED, *map(str, arguments)]
     done = subprocess.run(command, capture_output=True, text=True)
+    if not (peak := re.search(r"peak (\d+)", done.stdout)):
+        sys.exit(done.stderr)
+    return done, time.perf_counter() - started, int(peak[1]) / 1e6
+
+
+def run(*arguments: Any, allowed: tuple[int, ...] = (0,)) -> tuple[float, float]:
+    """Seconds, and the peak resident size in MB."""
+    done, seconds, peak = attempt(*arguments)
     if done.returncode not in allowed:
         sys.exit(done.stderr)
-    return time.perf_counter() - started, int(re.findall(r"peak (\d+)", done.stdout)[0]) / 1e6
+    return seconds, peak

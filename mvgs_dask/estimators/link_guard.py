@@ -35,7 +35,7 @@ def guarded(problem: Problem, solve: Callable[[Problem], Solution], falls_back: 
         structure = f"auto: {structure}, with a common correlation across weak links"
     if problem.model.method == "reml":
         details = {key: text for key, text in details.items() if key == "route_description"}
-        unguarded = covariance_name(problem.model, problem.design)
+        unguarded = covariance_name(problem.model, problem.design.n_columns)
         problem.notes.warn(
             "Some genetic correlations are not REML's, so there is no likelihood and no standard "
             f"error; --covariance {unguarded} gives REML's own."

@@ -17,7 +17,6 @@ from mvgs_dask.model.terms import Incidence, Term
 from mvgs_dask.model.variances import TermKey
 from mvgs_dask.relationships.identity import Identity
 from mvgs_storage.common.errors import Notes
-from mvgs_storage.common.resources import require
 from mvgs_storage.tables.cell_text import listed
 
 # Rows and columns between the knots; None where the term is constant. Plots are seldom square, so
@@ -31,7 +30,6 @@ KNOT_SPACINGS = {
 }
 LEAST_PLOTS = 20  # with positions, for a trait in a field to have a trend
 _LEAST_SHARING = 1.5  # plots on a typical coefficient; with 1 the term is a second residual
-_BUILDING_BYTES = 700  # for each observation: the bases, and their copies in the equations
 
 
 def field_terms(design: Design, correlated: bool = False) -> Iterator[Term]:
@@ -56,13 +54,6 @@ def field_terms(design: Design, correlated: bool = False) -> Iterator[Term]:
             structure = Shared.among(inner, columns)
             key = TermKey("random", name)
             yield Term(key, basis, Identity(basis.n_levels), structure, may_vanish=True)
-
-
-def require_room_for_fields(design: Design, memory: int | None) -> None:
-    """The terms are built before a fit is planned, so they need a check of their own."""
-    if design.positions is not None:
-        task = f"A field trend for {design.n_observations:,} values"
-        require(_BUILDING_BYTES * design.n_observations, memory, task)
 
 
 def warn_of_small_fields(design: Design, notes: Notes) -> None:

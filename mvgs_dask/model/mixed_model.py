@@ -8,6 +8,7 @@ import numpy as np
 from mvgs_dask.design.design import Design
 from mvgs_dask.design.replication import lines_per_column
 from mvgs_dask.design.weights import tempered_weights
+from mvgs_dask.model.sizes import ModelSizes
 from mvgs_dask.model.terms import Term
 from mvgs_dask.model.variances import RESIDUAL, Kind, TermKey, Variances
 
@@ -32,6 +33,10 @@ class MixedModel:
         if term.is_related and sum(other.is_related for other in self.terms) == 1:
             return "genetic"
         return "line effect's" if term.key.kind == "line" else term.key.name
+
+    @cached_property
+    def sizes(self) -> ModelSizes:
+        return ModelSizes.of(self.design, self.terms)
 
     @cached_property
     def unit_variances(self) -> dict[TermKey, np.ndarray]:

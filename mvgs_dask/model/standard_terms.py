@@ -39,7 +39,7 @@ def build_model(
     """The model of these options. With `known` variances, no term has parameters."""
     lines, unrelated = Incidence(design.line, len(design.lines)), Identity(len(design.lines))
     labels = design.traits, design.envs, design.scale
-    covariance = covariance_name(options, design)
+    covariance = covariance_name(options, design.n_columns)
     terms = [
         Term(key, lines, relationship, structure_for(covariance, *labels))
         for key, relationship in zip(related_keys(relationships), relationships, strict=True)
@@ -67,11 +67,11 @@ def related_keys(relationships: tuple[Relationship, ...]) -> list[TermKey]:
     return [TermKey(relationship.kind, relationship.name) for relationship in relationships]
 
 
-def covariance_name(options: ModelOptions, design: Design) -> str:
+def covariance_name(options: ModelOptions, n_columns: int) -> str:
     """The structure of the genetic terms. The sweep's `auto` is a rule for shrinking `us`."""
     if options.covariance != "auto":
         return options.covariance
-    return "fa2" if options.method == "reml" and design.n_columns > MOST_UNSTRUCTURED else "us"
+    return "fa2" if options.method == "reml" and n_columns > MOST_UNSTRUCTURED else "us"
 
 
 def _line_structures(design: Design, options: ModelOptions) -> dict[TermKey, Structure]:

@@ -18,7 +18,7 @@ from mvgs_storage.tables.columns import Column, Table
 
 _NEGATIVE = re.compile(r"-\d+")
 _LEAST_LATE = 30  # parents below their progeny, before chance is ruled out
-_BYTES_PER_ROW = 400  # names, their indices, and the codes of three columns
+BYTES_PER_ROW = 400  # names, their indices, and the codes of three columns
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ def read_pedigree(
     such as 'G*' that fits the parents that stand for groups. `labels` are further columns to keep.
     """
     table = open_pedigree(source, notes, memory)
-    require(_BYTES_PER_ROW * table.n_rows, memory, f"Reading a pedigree of {table.n_rows:,} rows")
+    require(BYTES_PER_ROW * table.n_rows, memory, f"Reading a pedigree of {table.n_rows:,} rows")
     own, *of_parents = three_columns(table)
     individual, names = _individuals(table, own, notes)
     group_column = None if groups is None else table.find(groups)

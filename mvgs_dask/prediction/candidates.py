@@ -1,6 +1,7 @@
 """Breeding values and reliabilities of lines that were not in the fit."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,7 @@ from mvgs_storage.common.resources import (
     release_memory,
     require,
 )
+from mvgs_storage.importing.genotype_import import importing_for
 from mvgs_storage.importing.joining import as_store
 from mvgs_storage.stores.spill import read_rows
 
@@ -81,9 +83,12 @@ class Candidates:
         source, self.notes, self._cap, *_ = given
         self._dataset = dataset
 
+        def needed(n_lines: int, more: int) -> float:
+            return self._bytes(n_lines, n_reliabilities) + more * n_lines
+
         def spare(n_lines: int, more: int) -> float:
-            needed = self._bytes(n_lines, n_reliabilities) + more * n_lines
-            return require(needed, self._cap, f"Predicting {n_lines:,} lines") - needed
+            least = needed(n_lines, more)
+            return require(least, self._cap, f"Predicting {n_lines:,} lines") - least
 
         # A store tells its size before its names are read, which might pass the cap themselves.
         if "pedigree" in given.reading and "parent_rows" not in dataset:
@@ -91,7 +96,10 @@ class Candidates:
         if "marker" in dataset.sizes and source is not None and (store := as_store(source)):
             spare(store.n_lines, bytes_a_line + _NAME)
         first = next(iter(stored_terms(dataset, "genetic")))
-        self._relations = first.open_candidates(dataset, given)
+        with importing_for(
+            "Predicting these lines", partial(needed, more=bytes_a_line + _NAME), self._cap
+        ):
+            self._relations = first.open_candidates(dataset, given)
         self.lines, self.counts = self._relations.lines, self._relations.counts
         release_memory()
         more_columns = spare(len(self.lines), bytes_a_line) / 2 // (8 * len(self.lines))

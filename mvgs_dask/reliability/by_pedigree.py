@@ -24,6 +24,7 @@ from mvgs_dask.estimators.reml.sparse_route import MOST_EQUATIONS, SparseLikelih
 from mvgs_dask.linalg.tiles import TILE, row_tiles
 from mvgs_dask.model.drawing import TermDrawing
 from mvgs_dask.model.mixed_model import MixedModel
+from mvgs_dask.model.sizes import ModelSizes
 from mvgs_dask.model.variances import Variances
 from mvgs_dask.pedigree import information_flow
 from mvgs_dask.pedigree.information_flow import error_shares, inverses, weakened
@@ -63,7 +64,7 @@ def check_pedigree_reliability(problem: Problem) -> None:
         except TooLittleMemory as error:
             raise error.advising("--reliability approximate needs less.") from None
     elif method in ("approximate", "sampled"):
-        require(_approximate_bytes(problem), memory, "Computing reliabilities")
+        require(least_bytes(problem.mixed_model.sizes, method), memory, "Computing reliabilities")
 
 
 def pedigree_reliabilities(problem: Problem, solution: Solution) -> xr.Dataset:
@@ -73,7 +74,10 @@ def pedigree_reliabilities(problem: Problem, solution: Solution) -> xr.Dataset:
         return xr.Dataset()
     exact = _exact_way(problem) if method in ("auto", "exact") else None
     method = "exact" if exact else "sampled" if method == "sampled" else "approximate"
-    if not exact and (lacking := _approximate_bytes(problem) - headroom(problem.run.memory)) > 0:
+    if (
+        not exact
+        and (lacking := least_bytes(model.sizes, method) - headroom(problem.run.memory)) > 0
+    ):
         problem.notes.warn(
             f"Reliabilities were left out: they need {format_size(lacking)} more of memory. "
             "Raise --memory."
@@ -105,19 +109,22 @@ def _pedigree(model: MixedModel) -> Pedigree:
     return relationship
 
 
-def _result_bytes(problem: Problem, n_arrays: float) -> float:
+def least_bytes(sizes: ModelSizes, method: str) -> float:
+    """For exact ones, by the records' covariance: the sparse equations may need less."""
+    if method == "exact":
+        length = float(sizes.observations)
+        return _result_bytes(sizes, 3) + 100e6 + 8 * length * (4 * length + sizes.lines)
+    solving = solver_bytes(sizes, 1) + 32 * sizes.lines
+    if method == "sampled":
+        return solving + _result_bytes(sizes, 0) + 8 * sizes.observations
+    passing = _result_bytes(sizes, information_flow.ARRAYS / 2) + 60e6
+    return max(passing, solving) if sizes.markers else passing
+
+
+def _result_bytes(sizes: ModelSizes, n_arrays: float) -> float:
     """With this many float64 arrays of individuals x K x K."""
-    design = problem.design
-    per_individual = 8 * n_arrays * design.n_columns**2 + 4 * design.n_columns + 80
-    return len(design.lines) * per_individual + LineCovariances.bytes_for(design)
-
-
-def _approximate_bytes(problem: Problem) -> float:
-    solving = solver_bytes(problem.mixed_model, 1) + 32 * len(problem.design.lines)
-    if problem.model.reliability == "sampled":
-        return solving + _result_bytes(problem, 0) + 8 * problem.design.n_observations
-    passing = _result_bytes(problem, information_flow.ARRAYS / 2) + 60e6
-    return max(passing, solving) if len(_pedigree(problem.mixed_model).genotyped) else passing
+    per_individual = 8 * n_arrays * sizes.columns**2 + 4 * sizes.columns + 80
+    return sizes.lines * per_individual + LineCovariances.bytes_for(sizes)
 
 
 class _Way(NamedTuple):
@@ -132,12 +139,12 @@ def _exact_ways(problem: Problem) -> list[_Way]:
     pedigree, length = _pedigree(model), float(model.design.n_observations)
     genotyped, n_markers = float(len(pedigree.genotyped)), getattr(pedigree.store, "n_markers", 0)
     shared = genotyped * (1000.0 * pedigree.n_levels + genotyped * n_markers)
-    results = _result_bytes(problem, 3) + 24 * genotyped**2 + 100e6
+    results = _result_bytes(model.sizes, 3) + 24 * genotyped**2 + 100e6
     work = length * (3 * length**2 + pedigree.product_work + 2 * length * pedigree.n_levels * size)
-    memory = 8 * length * (4 * length + pedigree.n_levels)
-    ways = [_Way(shared + work, results + memory, partial(_by_records, model))]
+    memory = least_bytes(model.sizes, "exact") + 24 * genotyped**2
+    ways = [_Way(shared + work, memory, partial(_by_records, model))]
     if pedigree.n_levels * size <= MOST_EQUATIONS and (
-        plan := routes.sparse_plan(ParametrisedModel(model))
+        plan := routes.sparse_plan(ParametrisedModel(model), headroom(problem.run.memory))
     ):
         compute = partial(_by_equations, plan.build())
         ways.append(_Way(shared + plan.iteration, results + plan.memory, compute))
@@ -334,7 +341,7 @@ def _trials(
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Everyone's estimates and errors in records that are simulated from the model."""
     model, design = problem.mixed_model, problem.design
-    with blas_threads(1), holding_calls(problem, _approximate_bytes(problem)):
+    with blas_threads(1), holding_calls(problem, least_bytes(problem.mixed_model.sizes, "sampled")):
         solver = RecordSolver(model)
         for index in range(count):
             random = np.random.default_rng([problem.run.seed, _STREAM, index])

@@ -11,6 +11,7 @@ import xarray as xr
 from mvgs_dask.design.replication import opens_cell
 from mvgs_dask.estimators.problem import Problem, Solution
 from mvgs_dask.linalg.tiles import row_tiles
+from mvgs_dask.model.sizes import ModelSizes
 from mvgs_dask.model.variances import Variances
 from mvgs_dask.relationships.nonadditive import NonAdditive
 from mvgs_dask.relationships.pedigree_based import pedigree_of
@@ -55,10 +56,12 @@ def check_reliability(problem: Problem) -> None:
         except TooLittleMemory as error:
             raise error.advising("--reliability approximate needs less.") from None
     if method == "sampled":
-        needed = simulation_bytes(problem) + LineCovariances.bytes_for(problem.design)
-        require(needed, memory, "Simulating trials")
+        sizes = problem.mixed_model.sizes
+        require(
+            simulation_bytes(sizes) + LineCovariances.bytes_for(sizes), memory, "Simulating trials"
+        )
     if problem.model.standard_errors and problem.model.method != "reml":
-        require(simulation_bytes(problem), memory, "Simulating trials")
+        require(simulation_bytes(problem.mixed_model.sizes), memory, "Simulating trials")
     if method == "approximate":
         require(approximate_bytes(problem), memory, "Computing reliabilities")
 
@@ -135,37 +138,37 @@ def _with_calls(variables: xr.Dataset, problem: Problem, rows: np.ndarray) -> xr
     return variables.assign(training_variables(store, rows).data_vars)
 
 
-def _training_count(problem: Problem) -> int:
-    return int(np.count_nonzero(np.bincount(problem.design.line)))
-
-
-def _marker_count(problem: Problem) -> int:
-    return sum(term.markers.n_markers for term in problem.relationships if term.markers)
-
-
 def _fit_operations(problem: Problem, solution: Solution) -> float:
     """A low estimate, by the cheaper of the routes. float32 operations count half."""
-    design, n_training = problem.design, float(_training_count(problem))
+    design, sizes = problem.design, problem.mixed_model.sizes
+    n_training = float(sizes.tested)
     if problem.model.method == "reml" and solution.route == "direct":
-        return 5 * float(np.count_nonzero(opens_cell(design))) ** 3
-    n_markers = _marker_count(problem) or n_training
+        return 5 * float(sizes.cells) ** 3
+    n_markers = sizes.markers or n_training
     rank = min(n_training, n_markers)
     per_feature = _LEAST_SWEEPS * 2 * design.n_observations * len(problem.relationships)
     return min(per_feature * n_markers, per_feature * rank + n_training * n_markers * rank / 2)
 
 
+def exact_base(sizes: ModelSizes) -> Cost:
+    """What exact reliabilities cost beside their equations."""
+    n_lines, n_training = sizes.lines, float(sizes.tested)
+    related = n_training**2 + 2 * min(_RELATED_AT_ONCE, n_training * n_lines)
+    return Cost(
+        n_training * (n_lines - n_training / 2) * sizes.markers,
+        8 * max(sizes.related, 1) * related
+        + 8 * n_lines * sizes.columns
+        + LineCovariances.bytes_for(sizes)
+        + 400 * sizes.observations
+        + IN_MEMORY,
+    )
+
+
 def _exact_cost(problem: Problem, variances: Variances, operations: float, memory: float) -> Cost:
     """The cost, or a lower bound from counts alone if that is already past the limits."""
     design, n_terms = problem.design, len(problem.relationships)
-    n_lines, n_training = len(design.lines), float(_training_count(problem))
-    shared = Cost(
-        n_training * (n_lines - n_training / 2) * _marker_count(problem),
-        8 * n_terms * (n_training**2 + 2 * min(_RELATED_AT_ONCE, n_training * n_lines))
-        + 8 * n_lines * design.n_columns
-        + LineCovariances.bytes_for(design)
-        + 400 * design.n_observations
-        + IN_MEMORY,
-    )
+    sizes = problem.mixed_model.sizes
+    n_lines, n_training, shared = sizes.lines, float(sizes.tested), exact_base(sizes)
     counts = np.add.reduceat(opens_cell(design), design.starts[:-1], dtype=np.int64)
     bounds, effects = [tuple(shared)], _effect_counts(problem)
     for columns in linked_groups(np.any(variances.related, axis=0) | (variances.residual != 0)):

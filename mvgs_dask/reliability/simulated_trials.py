@@ -9,6 +9,7 @@ import numpy as np
 from mvgs_dask.cluster.tasks import share_and_run, task_seed
 from mvgs_dask.estimators.problem import Problem
 from mvgs_dask.model.drawing import Drawing
+from mvgs_dask.model.sizes import ModelSizes
 from mvgs_dask.model.variances import Variances
 from mvgs_storage.common.errors import Notes, logger
 
@@ -23,17 +24,10 @@ class Trial:
     marker_effects: np.ndarray | None
 
 
-def simulation_bytes(problem: Problem) -> float:
+def simulation_bytes(sizes: ModelSizes) -> float:
     """Memory for simulated trials, beside that of solving them."""
-    design = problem.design
-    explicit = sum(term.held for term in problem.relationships)
-    markers = sum(term.markers.n_markers for term in problem.relationships if term.markers)
-    per_column = 5 * len(design.lines) + 2 * markers
-    return (
-        8 * explicit * len(design.lines) ** 2
-        + 8 * per_column * design.n_columns
-        + 50 * design.n_observations
-    )
+    per_column = 5 * sizes.lines + 2 * sizes.markers
+    return 8 * (sizes.held * sizes.lines**2 + per_column * sizes.columns) + 50 * sizes.observations
 
 
 class Simulator:

@@ -11,6 +11,7 @@ import xarray as xr
 
 from mvgs_dask.design.design import Design
 from mvgs_dask.linalg.tiles import row_tiles
+from mvgs_dask.model.sizes import ModelSizes
 from mvgs_dask.reliability.own_records import PER_LINE, Approximation
 from mvgs_dask.reliability.share import share
 from mvgs_storage.common.errors import Notes
@@ -24,10 +25,14 @@ _LINES_FOR_CORRELATIONS = 20_000
 def kept_sums(design: Design) -> np.ndarray:
     """The sums (K x q) whose covariances a model keeps for each line: all, or the traits' means."""
     size = design.n_columns
-    if len(design.lines) * size * (size + 1) // 2 <= _MOST_KEPT:
+    if _keeps_all(len(design.lines), size):
         return np.eye(size)
     means = (design.traits[:, None] == np.unique(design.traits)) * design.scale[:, None]
     return means / np.linalg.norm(means, axis=0)
+
+
+def _keeps_all(n_lines: int, n_columns: int) -> bool:
+    return n_lines * n_columns * (n_columns + 1) // 2 <= _MOST_KEPT
 
 
 class LineCovariances:
@@ -39,9 +44,9 @@ class LineCovariances:
         self._packed = np.zeros((2, len(design.lines), len(self._pairs[0])), np.float32)
 
     @staticmethod
-    def bytes_for(design: Design) -> int:
-        count = kept_sums(design).shape[1]
-        return 2 * 4 * len(design.lines) * count * (count + 1) // 2
+    def bytes_for(sizes: ModelSizes) -> int:
+        count = sizes.columns if _keeps_all(sizes.lines, sizes.columns) else sizes.traits
+        return 2 * 4 * sizes.lines * count * (count + 1) // 2
 
     def put(self, rows: np.ndarray, explained: np.ndarray, whole: np.ndarray) -> None:
         """Both are rows x q x q."""

@@ -15,7 +15,7 @@ from mvgs_dask.outliers.handling import OutlierCheck
 from mvgs_dask.prediction.new_environments import add_environments
 from mvgs_dask.prediction.relatedness import relatedness_variables
 from mvgs_dask.relationships.relationship import Relationship
-from mvgs_dask.reliability.method_choice import check_reliability, reliability_variables
+from mvgs_dask.reliability.method_choice import reliability_variables
 from mvgs_dask.reliability.standard_errors import simulated_errors
 from mvgs_dask.results.assembly import assemble
 from mvgs_dask.results.field_values import field_variables
@@ -198,7 +198,6 @@ class Job:
             checkpoints = Checkpoints(checkpoint, self.identity)
             checkpoints.verify()
             problem = replace(problem, checkpoints=checkpoints)
-        check_reliability(problem)
         logger.info(
             "Fitting {n_records:,} records in {n_columns:,} columns: {n_lines:,} lines, "
             "{n_markers:,} markers.".format(**described)

@@ -16,13 +16,14 @@ from mvgs_dask.design.design import Design
 from mvgs_dask.design.records import Records, candidate_names, read_records
 from mvgs_dask.estimators.choosing import with_method
 from mvgs_dask.estimators.problem import Problem
-from mvgs_dask.model.field_trend import require_room_for_fields, warn_of_small_fields
+from mvgs_dask.model.field_trend import warn_of_small_fields
 from mvgs_dask.model.standard_terms import TermMaker
 from mvgs_dask.options import ModelOptions
 from mvgs_dask.relationships.from_options import build_relationships
 from mvgs_dask.relationships.kinship import open_kinship
 from mvgs_dask.relationships.pedigree_based import pedigree_of
 from mvgs_dask.relationships.relationship import Relationship
+from mvgs_dask.reliability.method_choice import check_reliability
 from mvgs_dask.workflow.hybrid_inputs import read_hybrids
 from mvgs_dask.workflow.memory_budget import Folding, MemoryBudget
 from mvgs_dask.workflow.pedigree_inputs import (
@@ -70,7 +71,7 @@ def _prepare(
         )
     if has_genotypes:
         store = _open_store(genotypes, phenotypes, settings, notes)
-    elif kinship is not None and not (isinstance(kinship, str) and kinship == "identity"):
+    elif sources.has_kinship_matrix:
         kinship = open_kinship(kinship, notes, run.memory, settings.model.bend_kinship)
         lines = kinship.lines
     budget.before_reading(store, store.n_lines if store else 0 if lines is None else len(lines))
@@ -106,14 +107,15 @@ def read_inputs(
 ) -> tuple[Inputs, Problem]:
     """A cap that any stage of the fit, or of the folds, would pass is refused here."""
     budget = MemoryBudget(phenotypes, settings, groups, folding)
-    with budget.reading():
+    with budget.naming_the_whole():
         inputs = _prepare(genotypes, phenotypes, settings, notes, groups, budget)
-    budget.before_design(inputs.records)
-    design = build_design(inputs.records, notes)
-    require_room_for_fields(design, settings.run.memory)
-    warn_of_small_fields(design, notes)
-    problem = make_problem(design, inputs.relationships, settings, notes)
-    budget.before_fitting(problem.model)
+        budget.before_design(inputs.records)
+        design = build_design(inputs.records, notes)
+        warn_of_small_fields(design, notes)
+        problem = make_problem(design, inputs.relationships, settings, notes)
+        budget.before_fitting(problem.model)
+        if folding is None:
+            check_reliability(problem)
     return inputs, problem
 
 

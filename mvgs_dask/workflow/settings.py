@@ -45,6 +45,11 @@ class Sources:
     warm_start: Any = None
     scratch: Any = None  # where files that are imported on the way wait
 
+    @property
+    def has_kinship_matrix(self) -> bool:
+        is_identity = isinstance(self.kinship, str) and self.kinship == "identity"
+        return self.kinship is not None and not is_identity
+
 
 @dataclass(frozen=True)
 class Settings:

@@ -1,6 +1,7 @@
 """The sizes of a table of records, counted in bounded memory: all that a memory plan needs."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from math import prod
 from typing import Any
@@ -11,6 +12,7 @@ import pyarrow as pa
 
 from mvgs_dask.design.fixed_columns import FixedModel
 from mvgs_dask.design.formula import parse_formula
+from mvgs_dask.design.hybrid_column import with_hybrid_column
 from mvgs_dask.design.names import NameIndex
 from mvgs_dask.design.record_options import RecordOptions
 from mvgs_dask.design.records import Records, read_records
@@ -18,7 +20,7 @@ from mvgs_dask.design.reshaping import as_records
 from mvgs_dask.design.roles import assign_roles, named_columns, random_columns
 from mvgs_dask.design.variables import Variables
 from mvgs_dask.linalg.tiles import row_tiles
-from mvgs_storage.common.errors import Notes
+from mvgs_storage.common.errors import InputError, Notes
 from mvgs_storage.tables.columns import Column, Table
 from mvgs_storage.tables.numbers import NumberReader
 from mvgs_storage.tables.reading import read_table
@@ -40,12 +42,14 @@ class Shape:
     largest: int  # values of one column
     lines: int  # with records
     cells: int  # lines in columns
+    pairs: float  # of values on one line
     fixed_terms: int  # entries of X for each value, beside the intercept
     fixed_effects: int  # in all columns, beside the intercepts
     random_terms: int
     random_effects: int
     variables: int  # weights, groups and the variables of the terms, each held for every row
     levels: int  # names in those
+    parents: int = 0  # of hybrids
     text: int = 0  # bytes of the cells that reading holds; 0 once they are read
 
     @classmethod
@@ -65,7 +69,9 @@ class Shape:
             tally.add({name: own[rows].astype(np.uint64) for name, own in codes.items()})
             for own, values in zip(counts, records.values[rows].T, strict=True):
                 own += np.bincount(records.env[rows], ~np.isnan(values), len(own))
-        return replace(tally.shape(records.n_records, counts), variables=variables, levels=levels)
+        parents = 0 if records.parents is None else len(pd.unique(records.parents.values.ravel()))
+        shape = tally.shape(records.n_records, counts)
+        return replace(shape, variables=variables, levels=levels, parents=parents)
 
 
 _LINE, _ENV = object(), object()
@@ -96,12 +102,16 @@ def survey(
     shaped = as_records(sample, options, [*expected, *random_columns(options)], index, notes, None)
     if shaped.table is not sample or not {c.name for c in sample.columns} <= set(sampler.text):
         return None
-    reader = NumberReader(sample, notes, options.missing, options.decimal)
+    sides: Key = ()
+    if options.female is not None:
+        sides = tuple(sample.column(name).name for name in (options.female, options.male) if name)
+        shaped, index = with_hybrid_column(shaped, None, notes)[0], None
+    reader = NumberReader(shaped.table, notes, options.missing, options.decimal)
     roles = assign_roles(shaped, formulas, tuple(groups), index, reader, notes)
     variables = Variables(sample, reader, notes)
     fixed, envs = variables.fixed(roles.fixed), tuple(column.name for column in roles.envs)
     random = [tuple(column.name for column in role.columns) for role in roles.random.values()]
-    tally = _Tally((roles.line.name,), envs, fixed, random)
+    tally = _Tally(sides or (roles.line.name,), envs, fixed, random)
     names = {name: sample.column(name).name for key in tally.keys for name in key}
 
     def count(header: list[str], batch: Batch) -> np.ndarray:
@@ -121,8 +131,17 @@ def survey(
         shape,
         variables=(roles.weights is not None) + len(groups) + len(in_terms),
         levels=sum(tally.distinct(key) for key in tally.factors),
+        parents=sum(tally.distinct((side,)) for side in sides),
         text=sum(size for name, size in sampler.text.items() if name not in unused),
     )
+
+
+def row_count(source: Any) -> int:
+    """Of a file or DataFrame; 0 if it cannot be read as a table."""
+    sampler = _Sampler()
+    with suppress(InputError):
+        read_table(source, notes=Notes(silent=True), sieve=sampler)
+    return sampler.rows
 
 
 class _Sampler:
@@ -164,8 +183,9 @@ class _Tally:
             self._fixed.append((tuple(factor.columns[0] for factor in factors), slopes))
         self.factors = {key for key in [*random, *(key for key, _ in self._fixed)] if key}
         own = [(), line, *self.factors]
-        self.keys = {*own, *(env + key for key in own)} - {()}
+        self.keys = {*own, *(env + key for key in own), *((name,) for name in line)} - {()}
         self._least = {key: np.empty(0, np.uint64) for key in self.keys}
+        self._rows: np.ndarray = np.empty(0)  # of each line among the least
 
     def add(self, codes: Mapping[Any, np.ndarray]) -> None:
         for key, least in self._least.items():
@@ -176,8 +196,12 @@ class _Tally:
                     hashes *= _MIXER
                     hashes ^= hashes >> np.uint64(32)
             if len(least) == _HASHES:
-                hashes = hashes[hashes < least[-1]]
-            self._least[key] = np.sort(pd.unique(np.concatenate([least, hashes])))[:_HASHES]
+                hashes = hashes[hashes <= least[-1]]
+            hashes = np.concatenate([least, hashes])
+            self._least[key] = np.sort(pd.unique(hashes))[:_HASHES]
+            if key == self._line:
+                rows = np.append(self._rows, np.ones(len(hashes) - len(least)))
+                self._rows = np.bincount(np.searchsorted(self._least[key], hashes), rows)[:_HASHES]
 
     def distinct(self, key: Key) -> int:
         least = self._least.get(key, np.zeros(1))
@@ -199,6 +223,7 @@ class _Tally:
             largest=round(counts.max()),
             lines=min(self.distinct(self._line), rows),
             cells=in_columns(self._line),
+            pairs=self.distinct(self._line) * float(np.mean((self._rows * values / rows) ** 2)),
             fixed_terms=sum(slopes for _, slopes in self._fixed),
             fixed_effects=sum(slopes * in_columns(key) for key, slopes in self._fixed),
             random_terms=len(self._random),

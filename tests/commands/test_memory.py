@@ -10,11 +10,15 @@ import pandas as pd
 import pytest
 
 from mvgs_dask.design.records import read_records
+from mvgs_dask.estimators.reml import reml_fit, routes
+from mvgs_dask.reliability import method_choice
+from mvgs_dask.workflow.equation_memory import Equations
+from mvgs_dask.workflow.inputs import read_inputs
 from mvgs_dask.workflow.settings import Settings
 from mvgs_dask.workflow.table_shape import Shape, survey
 from mvgs_storage.common import resources
 from mvgs_storage.common.errors import Notes
-from mvgs_storage.common.resources import parse_size
+from mvgs_storage.common.resources import Panel, parse_size
 from tests.trials import dosages, error
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
@@ -52,7 +56,7 @@ def test_every_step_keeps_the_least_cap_that_it_names(tmp_path):
     fit = ["fit", "lines.zarr", "data/phenotypes.csv", "--env", "env", "--tolerance", 0.01]
     least = under_the_least_cap(tmp_path, *fit, "--out", "capped", first="320MB", within=1.3)
     assert least < 40_000 * 16_000
-    under_the_least_cap(tmp_path, "predict", "capped", "lines.zarr", "--out", "new.csv")
+    under_the_least_cap(tmp_path, "predict", "capped", "data/genotypes.bed", "--out", "new.csv")
     assert run(tmp_path, *fit, "--out", "free")[0].returncode == 0
     capped, free, new = (
         pd.read_csv(tmp_path / name)["gebv"]
@@ -89,6 +93,9 @@ def test_a_survey_and_the_records_give_the_table_s_sizes(form, tmp_path):
         "values": table[["y0", "y1"]].count().sum(),
         "columns": 18,
         "lines": table["line"].nunique(),
+        "pairs": (table.groupby("line").size() * table[["y0", "y1"]].count().sum() / len(table))
+        .pow(2)
+        .sum(),
         "fixed_terms": 3,
         "fixed_effects": 2 * len(table.groupby(["env", "herd"])),
         "random_effects": 18 * 50,
@@ -139,10 +146,41 @@ def test_fields_and_hybrids_keep_the_least_cap_that_they_name(options, tmp_path)
         tmp_path / "plots.csv", index=False
     )
     fit = f"fit lines.csv plots.csv --trait y {options} --out out"
-    cap = "100MB"
-    for _ in range(2 + ("--male" in options)):  # the specific ability is planned after reading
-        done, peak = run(tmp_path, *fit.split(), "--memory", cap)
-        if done.returncode != 2:
-            break
-        cap = re.search(r"at least (\w+) of memory", done.stderr)[1]
-    assert done.returncode == 0 and peak <= parse_size(cap), done.stderr
+    under_the_least_cap(tmp_path, *fit.split())
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"method": "reml", "route": "direct"},
+        {"method": "reml", "route": "evd"},
+        {"method": "reml", "route": "pcg", "covariance": "fa1"},
+        {"reliability": "exact"},
+    ],
+)
+def test_equations_are_estimated_as_their_planners_count_them(options, monkeypatch):
+    genotypes, random = dosages(700, 60), np.random.default_rng(0)
+    line, env = np.nonzero(random.random((700, 4)) < [0.9, 0.9, 0.3, 0.3])
+    table = pd.DataFrame({"line": genotypes.index[line], "env": env})
+    table["y"] = random.normal(size=len(table))
+    settings = Settings.of({"id": "line", "env": "env", **options})
+    problem = read_inputs(genotypes, table, settings, Notes(silent=True))[1]
+    shape = survey(table, None, settings.records, ())
+    equations, asked = Equations(shape, Panel(700, 60), problem.model, settings), []
+    for module in (routes, method_choice):
+        monkeypatch.setattr(module, "require", lambda needed, *_: asked.append(needed))
+    if "method" in options:
+        monkeypatch.setattr(routes, "headroom", lambda cap: 0)
+        reml_fit.planned(problem)
+    else:
+        method_choice.check_reliability(problem)
+    estimate = sum((equations.solving() | equations.assessing()).values())
+    assert estimate == pytest.approx(asked[0], rel=0.02)
+
+
+def test_a_pedigree_names_one_cap(tmp_path):
+    sizes = "--lines 60000 --generations 6 --genotyped 50 --markers 100 --traits 2"
+    assert run(tmp_path, "simulate", *sizes.split(), "--out", "herd")[0].returncode == 0
+    fit = "fit - herd/phenotypes.csv --pedigree herd/pedigree.csv --id id --fixed C(group)"
+    quick = "--method mlgs --samples 2 --tolerance 0.3 --out out"
+    under_the_least_cap(tmp_path, *fit.split(), *quick.split(), within=1.3)

@@ -15,7 +15,7 @@ from mvgs_storage.common.errors import InputError
 _PRICES = (0, *np.geomspace(0.02, 50, 13), 1e4)
 _BISECTIONS = 6
 _ROUNDING = 1e-10
-MATRICES = 4  # parents x parents, that a search holds beside its inputs
+MATRICES = 2.7  # parents x parents, that a search holds beside its inputs
 
 
 @dataclass(frozen=True)
@@ -117,7 +117,7 @@ class BlockSearch:
         related, usefulness = self._coancestry, self._usefulness
         allowed = (limit - _ROUNDING) * (2 * self._number) ** 2
         least = usefulness[pairs[:, 0], pairs[:, 1]].min()
-        first, second = np.nonzero(np.triu(usefulness > least, 1))
+        first, second = (at.astype(np.int32) for at in np.nonzero(np.triu(usefulness > least, 1)))
         taken = np.zeros(related.shape, bool)
         _mark(taken, pairs, True)
         worth, shared = usefulness[first, second], 2 * related[first, second]

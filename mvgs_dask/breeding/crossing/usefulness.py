@@ -16,6 +16,7 @@ from mvgs_dask.breeding.selection.criteria import index_weights
 from mvgs_dask.results.fit_result import Fit, load_fit
 from mvgs_storage.common.errors import InputError, Notes, logger
 from mvgs_storage.common.resources import TooLittleMemory, blas_threads, parse_size, require
+from mvgs_storage.importing.genotype_import import importing_for
 from mvgs_storage.tables.cell_text import listed
 
 _DEFAULT_NUMBER = 20
@@ -107,14 +108,18 @@ def cross(
         "same_alleles": same_alleles or None,
     }
     reading = {name: value for name, value in reading.items() if value not in (None, ())}
-    offered = Parents(
-        fit.dataset, genotypes, parents, notes, memory=cap, threads=threads, **reading
-    )
+    choosing = number is not None or max_coancestry is not None
+    with importing_for(
+        "Ranking these crosses", lambda lines: _bytes(lines * (parents is None), choosing), cap
+    ):
+        offered = Parents(
+            fit.dataset, genotypes, parents, notes, memory=cap, threads=threads, **reading
+        )
     doubled = _is_doubled(progeny, offered.ploidy)
     number = _number(number, max_coancestry, len(offered.names))
     # F1 plants need no map: with the phase unknown, linked markers do not covary.
     linkage = linkage_of(offered.markers, map, notes if doubled else Notes(silent=True), cap)
-    spare = _spare_memory(offered, number is not None, cap)
+    spare = _spare_memory(offered, choosing, cap)
     with blas_threads(threads):
         predicted = predict_progeny(offered, effects, linkage, doubled, spare / 2)
     intensity = NormalDist().pdf(NormalDist().inv_cdf(selected)) / selected if selected < 1 else 0
@@ -183,13 +188,18 @@ def _number(number: int | None, limit: float | None, n_parents: int) -> int | No
     return number
 
 
+def _bytes(n_parents: int, choosing: bool) -> float:
+    """The most of predicting and of ranking."""
+    matrix = 8 * n_parents**2
+    sd_and_coancestry = 2 * matrix
+    # Usefulness, and for each pair: both parents, the sort key, the order and a reordered copy.
+    ranking = matrix * (1 + max(2, MATRICES * choosing))
+    return sd_and_coancestry + max(block_bytes(n_parents), ranking)
+
+
 def _spare_memory(parents: Parents, choosing: bool, cap: int | None) -> int:
     size = len(parents.names)
-    matrix, of_pairs = 8 * size**2, 4 * size**2
-    sd_coancestry_usefulness = 3 * matrix
-    ranking = 5 * of_pairs  # both parents, the sort key, the order and a reordered copy
-    needed = sd_coancestry_usefulness + max(ranking, MATRICES * matrix if choosing else 0)
-    needed += parents.reading_bytes + block_bytes(size)
+    needed = int(_bytes(size, choosing)) + parents.reading_bytes
     try:
         return require(needed, cap, f"Ranking the crosses of {size:,} parents") - needed
     except TooLittleMemory as refusal:

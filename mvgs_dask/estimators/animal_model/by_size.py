@@ -14,7 +14,9 @@ from mvgs_dask.estimators.updates.constraints import Constraints
 from mvgs_dask.estimators.updates.momentum import Accelerated
 from mvgs_dask.estimators.updates.monte_carlo import MonteCarloReml, trial_count
 from mvgs_dask.estimators.updates.update import VarianceUpdate
+from mvgs_dask.model.sizes import ModelSizes
 from mvgs_dask.model.variances import Variances
+from mvgs_dask.options import ModelOptions
 from mvgs_dask.relationships.pedigree_based import SingleStep, pedigree_of
 from mvgs_storage.common.errors import InputError
 from mvgs_storage.common.resources import blas_threads, require
@@ -84,13 +86,14 @@ def _iterates(problem: Problem) -> bool:
     return route == "pcg" or (route == "auto" and not routes.has_exact(problem, _SOLVING))
 
 
+def iterating_bytes(sizes: ModelSizes, options: ModelOptions, known: bool) -> float:
+    n_trials = 0 if known else trial_count(options, sizes.observations)
+    draws = 4.0 * sizes.columns * (sum(sizes.levels) + sizes.records)
+    return solver_bytes(sizes, 1 + n_trials) + (n_trials + 2 * bool(n_trials)) * draws
+
+
 def _bytes(problem: Problem) -> float:
-    model, size = problem.mixed_model, problem.design.n_columns
-    n_trials = 0
-    if problem.known is None:
-        n_trials = trial_count(problem.model, problem.design.n_observations)
-    draws = 4.0 * size * sum(term.incidence.n_levels for term in model.terms)
-    return solver_bytes(model, 1 + n_trials) + (n_trials + 2 * bool(n_trials)) * draws
+    return iterating_bytes(problem.mixed_model.sizes, problem.model, problem.known is not None)
 
 
 def _iterated(problem: Problem) -> Solution:

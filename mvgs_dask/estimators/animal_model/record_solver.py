@@ -21,6 +21,7 @@ from mvgs_dask.estimators.animal_model.record_operators import (
 )
 from mvgs_dask.kernels.jit import loading_bytes
 from mvgs_dask.model.mixed_model import MixedModel
+from mvgs_dask.model.sizes import ModelSizes
 from mvgs_dask.model.terms import Term
 from mvgs_dask.model.variances import RESIDUAL, TermKey, Variances
 
@@ -49,21 +50,18 @@ class _Search:
     whole: float  # the same of the response
 
 
-def solver_bytes(model: MixedModel, n_responses: int) -> float:
+def solver_bytes(sizes: ModelSizes, n_responses: int) -> float:
     """What a `RecordSolver` takes at its peak, beside the calls that it may hold."""
-    design, size = model.design, model.design.n_columns
-    vector, n_traits = 8.0 * design.n_observations, int(design.trait_codes.max()) + 1
-    tables = [8.0 * size * term.incidence.n_levels for term in model.terms[:-1]]
-    n_records = model.terms[-1].incidence.n_levels
-    store = model.terms[0].relationship.store
+    size, n_traits, n_records = sizes.columns, sizes.traits, sizes.records
+    vector, tables = 8.0 * sizes.observations, [8.0 * size * levels for levels in sizes.levels]
     parts = {
         "answers": n_responses * (vector + tables[0]),
         "residual, direction, image and two temporaries": 5 * vector,
         "tables of a product": 4 * max(tables),
         "slots and patterns": 4.0 * n_records * (n_traits + 1),
         "blocks": 32.0 * n_traits**2 * min(n_records, size * 2.0 ** min(n_traits, 30)),
-        "normal equations": 200.0 * sum(len(effects.names) for effects in design.fixed),
-        "marker effects": 32.0 * size * store.n_markers if store else 0,
+        "normal equations": 200.0 * sizes.fixed,
+        "marker effects": 32.0 * size * sizes.markers,
         "compiled code": loading_bytes(),
     }
     return sum(parts.values())

@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from mvgs_dask.design.replication import lines_per_column
 from mvgs_dask.design.weights import tempered
 from mvgs_dask.model.mixed_model import MixedModel
 from mvgs_dask.model.terms import Term
@@ -49,6 +48,7 @@ class ParametrisedModel:
     def __init__(self, model: MixedModel) -> None:
         self.mixed_model, self.terms = model, model.terms
         self.design = design = model.design
+        self.sizes = model.sizes
         self.column = design.column
         self.lines = Levels(self.terms[0], self.column)  # those with records
         self.rows, self.line = self.lines.rows, self.lines.incidence.codes
@@ -56,9 +56,8 @@ class ParametrisedModel:
         centred = [_centred(design.fixed_matrix(column)) for column in range(design.n_columns)]
         self.fixed, self._offsets = zip(*centred, strict=True)
         self.n_fixed = sum(matrix.shape[1] for matrix in self.fixed)
-        self.n_cells = int(lines_per_column(design).sum())
+        self.n_cells, self.n_parameters = model.sizes.cells, model.sizes.parameters
         self.unit_variances = [model.unit_variances[term.key] for term in self.terms]
-        self.n_parameters = sum(term.structure.n_parameters() for term in self.terms)
         self.scales = [self._scale(term) if self.n_parameters else 1.0 for term in self.terms]
         self._floor = self._residual_floor()
 

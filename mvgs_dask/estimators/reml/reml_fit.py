@@ -28,7 +28,7 @@ _OBSERVED_PARAMETERS = 60
 
 
 def planned(problem: Problem) -> tuple[str, ParametrisedModel, routes.Plan]:
-    covariance = covariance_name(problem.model, problem.design)
+    covariance = covariance_name(problem.model, problem.design.n_columns)
     model = ParametrisedModel(problem.mixed_model)
     return covariance, model, routes.choose(model, problem)
 

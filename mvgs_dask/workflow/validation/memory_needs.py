@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from mvgs_dask.estimators.methods import check_memory
-from mvgs_dask.workflow.memory_budget import FOLD_RESULT, Folding
+from mvgs_dask.workflow.memory_budget import Folding
+from mvgs_dask.workflow.stage_arrays import FOLD_RESULT
 from mvgs_dask.workflow.validation.fold_fits import FoldFits
 from mvgs_dask.workflow.validation.folds import DEFAULT_FOLDS
 from mvgs_dask.workflow.validation.schemes import Scheme

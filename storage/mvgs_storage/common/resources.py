@@ -12,7 +12,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import psutil
 
@@ -27,8 +27,17 @@ _RECOUNT_SECONDS = 5
 _counted: dict[str, tuple[float, int]] = {}  # by address: when, and the workers on its host
 
 
+class Panel(NamedTuple):
+    """The size of genotypes, or without markers that of a kinship."""
+
+    lines: int = 0
+    markers: int = 0
+    encoding: str = "packed"
+
+
 class TooLittleMemory(InputError):
     least = 0  # bytes
+    panel: Panel | None = None  # that was being read, for a caller that plans further steps
 
     def advising(self, advice: str) -> "TooLittleMemory":
         self.args = (f"{self} {advice}",)
@@ -260,22 +269,22 @@ def least_cap(needed: Callable[[int], float], cap: int | None) -> int:
     return least
 
 
-def require(needed: float, cap: int | None, task: str) -> int:
+def require(needed: float, cap: int | None, task: str, panel: Panel | None = None) -> int:
     """The headroom under `cap`, or a refusal that names the least cap that would do."""
     limit = _limit(cap)
     if needed > _room_under(limit):
         release_memory()
     if needed > (free := _room_under(limit)):
         # The margin covers the small differences in resident size from run to run.
-        least = format_size((limit + needed - free) * 1.03)
+        least = format_size((limit + needed - free) * 1.02)
         source = "--memory is" if cap else "this machine allows"
         if limit != cap and _current_worker():
             source = "a Dask worker may use"
-        raise _refusal(task, least, f"{source} {format_size(limit)}")
+        raise _refusal(task, least, f"{source} {format_size(limit)}", panel)
     return max(headroom(cap), math.ceil(needed))
 
 
-def _refusal(task: str, least: str, allowed: str) -> TooLittleMemory:
+def _refusal(task: str, least: str, allowed: str, panel: Panel | None) -> TooLittleMemory:
     refusal = TooLittleMemory(f"{task} needs at least {least} of memory; {allowed}.")
-    refusal.least = parse_size(least)
+    refusal.least, refusal.panel = parse_size(least), panel
     return refusal

@@ -2,7 +2,8 @@
 
 import glob
 import os
-from collections.abc import Iterable, Iterator
+import traceback
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -11,7 +12,14 @@ import numpy as np
 import pandas as pd
 
 from mvgs_storage.common.errors import InputError, Notes, suggestion
-from mvgs_storage.common.resources import headroom, parse_size
+from mvgs_storage.common.resources import (
+    Panel,
+    TooLittleMemory,
+    headroom,
+    parse_size,
+    release_memory,
+    require,
+)
 from mvgs_storage.files.atomic import output_lock, staged_store
 from mvgs_storage.files.folders import (
     Folder,
@@ -22,7 +30,7 @@ from mvgs_storage.files.folders import (
     is_url,
 )
 from mvgs_storage.importing.alignment import MIN_OVERLAP, Alignment, align_markers
-from mvgs_storage.importing.joining import as_store, is_path, read_sources, read_store
+from mvgs_storage.importing.joining import MARKER_BYTES, as_store, is_path, read_sources, read_store
 from mvgs_storage.importing.repeated_lines import CHOICES, with_each_line_once
 from mvgs_storage.readers.reader import ReadOptions
 from mvgs_storage.stores.coding import CALLS, MAX_PLOIDY, Coding, counts_up_to
@@ -45,6 +53,7 @@ READ_OPTIONS = (
 # A store stays in memory only if that takes little from the fit that follows.
 _MEMORY_SHARE = 0.05
 _MOST_IN_MEMORY = 256_000_000
+_LIBRARIES = 20e6  # bytes that stay once the readers have run
 
 
 def open_genotypes(
@@ -335,6 +344,30 @@ def _open(
         folder = Folder() if small else TemporaryFolder(scratch)
         write_store(genotypes, folder, budget, own)
     return GenotypeStore(folder)
+
+
+def imported_bytes(panel: Panel, cap: int | None) -> float:
+    """What stays in memory of a file that was imported on the way, beside the lines' names."""
+    size = panel.markers * row_bytes(panel.encoding, panel.lines)
+    calls = min(size, _MEMORY_SHARE * max(headroom(cap), 0), _MOST_IN_MEMORY)
+    return _LIBRARIES + MARKER_BYTES * panel.markers + calls
+
+
+@contextmanager
+def importing_for(task: str, needed: Callable[[int], float], cap: int | None) -> Iterator[None]:
+    """An import that refuses the cap names one that also has `needed(lines)` bytes for `task`."""
+    try:
+        yield
+    except TooLittleMemory as refusal:
+        if (panel := refusal.panel) is None:
+            raise
+        traceback.clear_frames(refusal.__traceback__)
+        release_memory()
+        try:
+            require(imported_bytes(panel, refusal.least) + needed(panel.lines), cap, task)
+        except TooLittleMemory as later:
+            raise max(refusal, later, key=lambda each: each.least) from None
+        raise
 
 
 def _without_uncalled(markers: pd.DataFrame, n_lines: int) -> pd.DataFrame:

@@ -13,7 +13,7 @@ import pandas as pd
 
 from mvgs_storage.common import limits
 from mvgs_storage.common.errors import InputError, Notes
-from mvgs_storage.common.resources import require
+from mvgs_storage.common.resources import Panel, require
 from mvgs_storage.files.compression import readable_file
 from mvgs_storage.tables.cell_text import (
     canonical,
@@ -335,7 +335,8 @@ def _check_size(n_lines: int, name: str) -> None:
 def _allocate(size: int, name: str, memory: int | None, spare: bool = False) -> np.ndarray:
     """A matrix of NaN; with `spare`, one of its rows may turn out to be no line."""
     _check_size(size - spare, name)
-    require(16 * size**2, memory, f"Reading a kinship of about {size:,} lines")  # and one copy
+    task = f"Reading a kinship of about {size:,} lines"
+    require(24 * size**2, memory, task, Panel(size))  # and two copies, while it is checked
     return np.full((size, size), np.nan)
 
 
