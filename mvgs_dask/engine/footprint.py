@@ -3,12 +3,12 @@
 from typing import NamedTuple
 
 from mvgs_dask.engine.shards.observations import Observations
-from mvgs_dask.engine.shards.precision import affordable_entries, rows_at_once
+from mvgs_dask.engine.shards.precision import affordable_entries
 
 Arrays = dict[str, float]  # bytes, by what they hold
 
 ONE_BY_ONE = 2_000_000  # observations, from which the threads' shards are built in turn
-_POLISHED = 8  # directions
+POLISHED = 10  # directions at a time
 _THREAD = 8e6  # a stack, and the buffers of the kernels and of reading
 
 
@@ -88,7 +88,7 @@ class Sizes(NamedTuple):
     def passing(self, threads: int) -> Arrays:
         """Beside those, one at a time."""
         count, form = self.observations, self.form
-        directions = min(_POLISHED, self.columns // 2)
+        directions = min(POLISHED, self.columns)
         is_listed = self.stored_cells == self.cells
         row = 0 if form is None else form.row_bytes
         built = count / threads if count >= ONE_BY_ONE else count
@@ -100,7 +100,6 @@ class Sizes(NamedTuple):
             "gathering the residuals": 12 * count,
         }
         if form is not None:
-            piece = min(count, rows_at_once(int(form.effects)) * threads) * form.linked
             arrays["products within records and lines"] = 36 * count
-            arrays["pieces of H'B H"] = 40 * (piece + form.normal_entries * threads)
+            arrays["sums of H'B H"] = 12 * count + 50 * form.normal_entries * threads
         return arrays

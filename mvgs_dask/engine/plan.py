@@ -158,7 +158,7 @@ def guide_bytes(size: int) -> float:
 def _block_size(work: Workload, latency: float) -> int:
     """Large blocks spread a step's fixed cost; small ones have cheaper, truer curvatures."""
     n_columns = len(work.columns)
-    sizes = [64, 128, 256, *([512, 1024] if latency else [512] * (len(work.lines) > _TALL_LINES))]
+    sizes = [64, 128, 256, 512, *[1024] * bool(latency)]
     sizes = [size for size in sizes if size <= max(64, work.n_cells / n_columns / 2)]
     fixed = costs.BLOCK + work.block_cost + 2 * latency
     return min(sizes, key=lambda size: fixed / size + inner_cost(size, n_columns))

@@ -1,6 +1,6 @@
 """One process's share of a fit: its marker feeds, and a shard of residuals for each thread."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import reduce
 from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
@@ -69,7 +69,7 @@ class Node:
         self.columns, self.n_columns = work.columns, observations.n_columns
         self.n_markers = [source.n_markers for source in sources]
         capacities = feed_capacities(work, sources, plan, threads, reserved)
-        self._feeds = [
+        self.feeds = [
             Feed(source, work.lines, schedule, capacity)
             for source, schedule, capacity in zip(sources, plan.schedules, capacities, strict=True)
         ]
@@ -84,10 +84,10 @@ class Node:
         # Each thread's part is a copy, so large ones are not made at once.
         each = map if work.n_observations >= ONE_BY_ONE else self.pool.map
         others = each(shard, bounds[1:-1], bounds[2:])
-        self._shards = [shard(*bounds[:2]), *others]
+        self.shards = [shard(*bounds[:2]), *others]
 
     def begin(self, term: int, seed: Seed, rough: bool = False) -> None:
-        self._blocks, self._rough_term = self._feeds[term].blocks(seed), term if rough else None
+        self._blocks, self._rough_term = self.feeds[term].blocks(seed), term if rough else None
 
     def next_block(self) -> Block:
         """Of the pass that was begun."""
@@ -108,12 +108,12 @@ class Node:
         *arguments: Arguments.args,
         **keywords: Arguments.kwargs,
     ) -> Result:
-        first, *others = self._shards
-        if not others:
-            return method(first, *arguments, **keywords)
-        futures = [self.pool.submit(method, shard, *arguments, **keywords) for shard in others]
-        own = method(first, *arguments, **keywords)
-        return add_up([own, *(future.result() for future in futures)])
+        return add_up(self.each(lambda shard: method(shard, *arguments, **keywords), self.shards))
+
+    def each(self, function: Callable[[Any], Result], items: Sequence[Any]) -> list[Result]:
+        """The results for one item on each thread."""
+        futures = [self.pool.submit(function, item) for item in items[1:]]
+        return [function(items[0]), *(future.result() for future in futures)]
 
     def run(
         self,
@@ -125,12 +125,12 @@ class Node:
 
     def runs(self, term: int, rough: bool) -> Iterator[tuple[slice, Block]]:
         """All of a term's markers in stored order, in long blocks."""
-        for markers, block in self._feeds[term].runs():
+        for markers, block in self.feeds[term].runs():
             yield markers, block.rough() if rough else block
 
     def close(self) -> None:
         self.pool.shutdown()
-        for feed in self._feeds:
+        for feed in self.feeds:
             feed.close()
 
 

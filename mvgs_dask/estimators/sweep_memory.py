@@ -5,9 +5,8 @@ The same sums refuse a cap before the records are read, and size the caches of g
 
 from dataclasses import dataclass
 
-from mvgs_dask.engine.footprint import Arrays
+from mvgs_dask.engine.footprint import POLISHED, Arrays
 from mvgs_dask.engine.plan import Plan, Workload, guide_bytes, least_bytes, make_plan, watched_size
-from mvgs_dask.engine.updaters.polishing import MOST_DIRECTIONS
 from mvgs_dask.estimators.updates.monte_carlo import trial_count
 from mvgs_dask.kernels import costs
 from mvgs_dask.markers.sources import Source, stride_bytes
@@ -112,7 +111,7 @@ class SweepMemory:
     def _passing(self, plan: Plan) -> Arrays:
         """One at a time."""
         count, form, fixed = self.work.n_observations, self.work.form, self.fixed_effects
-        searched = 8 * min(len(self.work.columns), MOST_DIRECTIONS) * _SEARCH_COPIES
+        searched = 8 * min(len(self.work.columns), POLISHED) * _SEARCH_COPIES
         polishing = self.work.sizes.passing(self._threads)["polishing"] * (not self.run.client)
         arrays: Arrays = {
             "a checkpoint": 12 * count + 16e6,

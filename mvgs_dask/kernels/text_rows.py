@@ -69,6 +69,17 @@ def _put_number(out: np.ndarray, at: int, value: np.float32) -> int:
 
 
 @kernel
+def text_length(cells: np.ndarray, is_number: np.ndarray, ends: np.ndarray) -> int:
+    """Of all cells that are no numbers, with their separators. See `fill_rows`."""
+    total = 0
+    for column in range(len(cells)):
+        for row in range(0 if is_number[column] else cells.shape[1]):
+            code = np.uint64(cells[column, row])
+            total += ends[code + np.uint64(1)] - ends[code] + 1
+    return total
+
+
+@kernel
 def fill_rows(
     cells: np.ndarray, is_number: np.ndarray, texts: np.ndarray, ends: np.ndarray, out: np.ndarray
 ) -> int:
@@ -78,9 +89,15 @@ def fill_rows(
     """
     numbers, at = cells.view(np.float32), 0
     for row in range(cells.shape[1]):
+        first, start, stop = -1, 0, 0  # the row's first number, which a later one often repeats
         for column in range(len(cells)):
-            if is_number[column]:
-                at = _put_number(out, at, numbers[column, row])
+            if is_number[column] and first >= 0 and cells[column, row] == cells[first, row]:
+                for place in range(np.uint64(start), np.uint64(stop)):
+                    out[np.uint64(at)], at = out[place], at + 1
+            elif is_number[column]:
+                before, at = at, _put_number(out, at, numbers[column, row])
+                if first < 0:
+                    first, start, stop = column, before, at
             else:
                 code = cells[column, row]
                 for place in range(np.uint64(ends[code]), np.uint64(ends[code + 1])):

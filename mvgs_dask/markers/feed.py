@@ -1,13 +1,23 @@
 """Marker blocks for a set of lines: cached as far as memory goes, and otherwise read ahead."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from itertools import pairwise, starmap
 
 import numpy as np
 
 from mvgs_dask.markers.blocks import Block
 from mvgs_dask.markers.schedule import Schedule, Seed
-from mvgs_dask.markers.sources import FactorMarkers, Source, new_rows, read_all
+from mvgs_dask.markers.sources import (
+    FactorMarkers,
+    Source,
+    StoredMarkers,
+    chunk_span,
+    new_rows,
+    read_all,
+    stride_bytes,
+)
 
 _LONGEST_RUN = 5120  # markers, so that temporaries of markers x K stay small
 
@@ -22,11 +32,16 @@ class Feed:
         self, source: Source, lines: np.ndarray, schedule: Schedule, capacity: int
     ) -> None:
         self._source, self._lines, self._schedule = source, lines, schedule
-        n_chunks = schedule.n_chunks
+        self.n_chunks = n_chunks = schedule.n_chunks
         self._turns = min(capacity // schedule.window, 2)
         self._n_cached = min(capacity, n_chunks)
         if capacity < n_chunks:
             self._n_cached -= self._turns * schedule.window
+        # Where most chunks pass, a run of lines with all its markers takes their room in turn.
+        run_chunks = _run_chunks(source, lines)
+        self.has_line_runs = 2 * self._n_cached < n_chunks and 0 < run_chunks <= capacity
+        if self.has_line_runs:
+            self._n_cached = min(self._n_cached, capacity - run_chunks)
         self._held = np.zeros(n_chunks, bool)
         if isinstance(source, FactorMarkers):
             self.rows, self._n_cached = read_all(source, lines), n_chunks
@@ -51,6 +66,26 @@ class Feed:
             for start in range(int(own[0]) * size, stop, _LONGEST_RUN):
                 markers = slice(start, min(start + _LONGEST_RUN, stop))
                 yield markers, self._block(np.arange(markers.start, markers.stop), places)
+
+    def line_runs(self) -> Iterator[tuple[slice, Callable[[int], tuple[slice, Block]]]]:
+        """The lines of each of the store's files, and what reads a chunk of them.
+
+        A run's blocks all stay valid until the next run, so two products need only one reading.
+        """
+        source, lines = self._source, self._lines
+        assert self.has_line_runs and isinstance(source, StoredMarkers)
+        room = self.rows[self._n_cached * source.chunk_markers :].reshape(-1)
+        width = stride_bytes(source.encoding, source.store.chunk_lines) // room.itemsize
+        rows = room[: source.n_markers * width].reshape(-1, width)
+
+        def read(run: slice, chunk: int) -> tuple[slice, Block]:
+            markers = chunk_span(source, chunk)
+            source.read(chunk, lines[run], rows[markers])
+            return markers, Block.of(rows[markers], source.tables[markers])
+
+        starts = np.flatnonzero(np.diff(lines // source.store.chunk_lines, prepend=-1)).tolist()
+        for run in starmap(slice, pairwise([*starts, len(lines)])):
+            yield run, partial(read, run)
 
     def close(self) -> None:
         self._reader.shutdown()
@@ -82,3 +117,14 @@ class Feed:
             self._source.read(chunk, self._lines, self.rows[places[chunk] * size :][:size])
             self._held[chunk] = chunk < self._n_cached
         return places
+
+
+def _run_chunks(source: Source, lines: np.ndarray) -> int:
+    """The chunks whose room a run of lines takes; 0 if the source has no such runs.
+
+    Only 2-bit calls will do: whatever else lay in that room is finite when read as those.
+    """
+    if not isinstance(source, StoredMarkers) or source.encoding != "packed":
+        return 0
+    run = source.n_markers * stride_bytes(source.encoding, source.store.chunk_lines)
+    return -(-run // (source.chunk_markers * stride_bytes(source.encoding, len(lines))))

@@ -16,7 +16,7 @@ from mvgs_storage.tables.csv_output import write_csv
 
 MOST_GEBV_ROWS = 10_000_000
 MOST_MARKER_ROWS = 2_000_000
-_ROWS_AT_ONCE = 40_000
+_ROWS_AT_ONCE = 60_000
 _PER_LINE = ("gebv", "n_records", "reliability", "reliability_se")
 _PER_MARKER = ("marker", "chromosome", "position", "counted_allele", "other_allele")
 _VARIANCE_ERRORS = {
@@ -90,13 +90,15 @@ def _marker_rows(dataset: xr.Dataset) -> Iterator[pd.DataFrame]:
     fields = {name: dataset[name].to_numpy() for name in _PER_MARKER}
     for piece in row_tiles(dataset.sizes["marker"], len(traits), _ROWS_AT_ONCE):
         effects = dataset["marker_effects"].variable[piece].to_numpy()
-        marker, column = np.divmod(np.arange(effects.size), len(traits))
         described = {
-            name: (pd.Categorical(own[piece]) if own.dtype.kind in "OUT" else own[piece])[marker]
+            name: (pd.Categorical(own[piece]) if own.dtype.kind in "OUT" else own[piece]).repeat(
+                len(traits)
+            )
             for name, own in fields.items()
         }
-        labels = {"trait": traits[column], "env": envs[column]}
-        yield pd.DataFrame(described | labels | {"effect": effects.astype(np.float32).ravel()})
+        labels = {"trait": _tiled(traits, len(effects)), "env": _tiled(envs, len(effects))}
+        numbers = {"effect": effects.astype(np.float32).ravel()}
+        yield pd.DataFrame(described | labels | numbers, copy=False)
 
 
 def line_rows(values: xr.Dataset) -> Iterator[pd.DataFrame]:
@@ -107,11 +109,13 @@ def line_rows(values: xr.Dataset) -> Iterator[pd.DataFrame]:
     for start in range(0, len(lines), step):
         piece = slice(start, start + step)
         names = pd.Categorical(lines[piece])
-        line, column = np.divmod(np.arange(len(names) * len(traits)), len(traits))
+        labels = {"trait": _tiled(traits, len(names)), "env": _tiled(envs, len(names))}
         numbers = {name: array.variable[piece].to_numpy().ravel() for name, array in values.items()}
-        yield pd.DataFrame(
-            {"id": names[line], "trait": traits[column], "env": envs[column], **numbers}
-        )
+        yield pd.DataFrame({"id": names.repeat(len(traits))} | labels | numbers, copy=False)
+
+
+def _tiled(labels: pd.Categorical, count: int) -> pd.Categorical:
+    return pd.Categorical.from_codes(np.tile(labels.codes, count), dtype=labels.dtype)
 
 
 def ability_rows(dataset: xr.Dataset) -> Iterator[pd.DataFrame]:

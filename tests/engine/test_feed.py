@@ -1,5 +1,6 @@
 """What is read from a store, and when."""
 
+import os
 import threading
 
 import numpy as np
@@ -10,6 +11,7 @@ from mvgs_dask.markers.blocks import Block
 from mvgs_dask.markers.feed import Feed
 from mvgs_dask.markers.schedule import Schedule
 from mvgs_dask.markers.sources import StoredMarkers, read_all
+from mvgs_storage.stores import writer
 from tests import trials
 
 
@@ -43,3 +45,20 @@ def test_any_room_from_one_window_up_gives_the_right_calls(capacity):
             np.testing.assert_array_equal(block.dosages(40), whole[markers])
     np.testing.assert_array_equal(np.vstack([run.dosages(40) for _, run in feed.runs()]), whole)
     feed.close()
+
+
+@pytest.mark.parametrize("kind", [{}, {"ploidy": 4}, {"fractional": True}])
+def test_a_file_is_checked_once_and_again_when_it_has_changed(tmp_path, monkeypatch, kind):
+    monkeypatch.setattr(writer, "_TILE_LINES", dict.fromkeys(writer._TILE_LINES, 40))
+    genotypes = trials.dosages(101, 300, **kind)
+    store = mvgs.import_genotypes(genotypes, tmp_path / "lines.zarr", ploidy=kind.get("ploidy"))
+    assert np.allclose(store.to_frame(), genotypes)
+    expected = genotypes.to_numpy().T[store.markers["index"]]
+    with monkeypatch.context() as unchecked:
+        unchecked.setattr(type(store), "_tile", None if os.name == "posix" else type(store)._tile)
+        for first, stop in ((0, 101), (4, 9), (30, 77), (96, 101)):
+            assert np.allclose(store.read_dosages(1, first, stop), expected[256:, first:stop])
+    (file,) = tmp_path.glob("lines.zarr/*/c/1/2")
+    file.write_bytes(bytes([file.read_bytes()[0] ^ 1]) + file.read_bytes()[1:])
+    with pytest.raises(mvgs.InputError, match="damaged"):
+        store.read_dosages(1)

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from mvgs_dask.design import aliasing
 from mvgs_dask.design.aliasing import Block, independent_effects
-from mvgs_dask.engine.shards import precision
+from mvgs_dask.engine.shards.normal_sums import normal_matrix
 from mvgs_dask.engine.shards.precision import Detail, Precision
 from mvgs_dask.engine.updaters import absorbed
 from mvgs_dask.linalg import sparse_equations
@@ -127,6 +127,24 @@ def replicated():
     return genotypes, records, trials.fit(genotypes, records, random="block", tolerance=0.05)
 
 
+@settings(max_examples=15)
+@given(SEEDS, st.integers(1, 4))
+def test_sums_by_group_give_the_dense_normal_matrix(seed, rank):
+    random = np.random.default_rng(seed)
+    matrix = sparse.random_array((400, 90), density=0.04, rng=random, format="csr")
+    starts = np.unique([0, *random.integers(0, 400, 100), 400]).astype(np.int32)
+    factor, expected = random.normal(size=(400, rank)), np.zeros((90, 90))
+    for rows in np.split(np.arange(400), starts[1:-1]):
+        half = matrix[rows].T @ factor[rows]
+        expected += half @ half.T
+    factors = [(factor, starts, 1.0), (factor / 2, starts, -1.0)]
+    found = normal_matrix(matrix, factors, 1e5, bound=False)
+    np.testing.assert_allclose(found.toarray(), 0.75 * expected, atol=1e-10)
+    assert normal_matrix(matrix, factors, found.nnz / 2, bound=False) is None
+    bound = normal_matrix(matrix, factors[:1], 100, bound=True)
+    assert bound.nnz <= 90 and np.linalg.eigvalsh(bound.toarray() - expected)[0] > -1e-9
+
+
 @pytest.mark.parametrize("detail", list(Detail))
 def test_each_detail_of_the_normal_equations_gives_the_dense_solution(
     monkeypatch, replicated, detail
@@ -137,7 +155,6 @@ def test_each_detail_of_the_normal_equations_gives_the_dense_solution(
 
     used, normal = set(), Precision.normal
     monkeypatch.setattr(Precision, "normal", limited)
-    monkeypatch.setattr(precision, "_ROWS_AT_ONCE", 200)
     genotypes, records, earlier = replicated
     fit = trials.fit(
         genotypes, records, random="block", variances=earlier, tolerance=1e-5, max_sweeps=100

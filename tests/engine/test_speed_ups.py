@@ -6,11 +6,13 @@ import numpy as np
 import pytest
 
 import mvgs_dask as mvgs
-from mvgs_dask.engine import plan
-from mvgs_dask.engine.updaters import swept
+from mvgs_dask.engine import plan, team
+from mvgs_dask.engine.updaters import polishing, swept
 from mvgs_dask.estimators import sweep_memory
 from mvgs_dask.kernels.emitter import INTEGERS
 from mvgs_dask.markers.blocks import RoughBlock
+from mvgs_dask.markers.feed import Feed
+from mvgs_storage.stores import writer
 from tests import trials
 from tests.engine.test_equations import check, known_fit
 from tests.trials import error
@@ -95,6 +97,24 @@ def test_polishing_saves_most_sweeps_where_lines_outnumber_markers(monkeypatch):
     plain = trials.fit(genotypes, records, **options)
     assert error(polished.gebv, plain.gebv) < 3e-3
     assert polished.summary["sweeps"] < plain.summary["sweeps"] / 2
+
+
+@pytest.mark.parametrize("threads, fill", [(1, 0.9), (3, 0.9), (1, 0.1)])
+def test_polishing_by_runs_of_lines_reaches_the_dense_solution(rough, monkeypatch, threads, fill):
+    """Eight directions make two batches, and the store has several files for each chunk."""
+    monkeypatch.setitem(writer._TILE_LINES, "packed", 44)
+    monkeypatch.setattr(plan, "_THREAD_WORK", 1)
+    monkeypatch.setattr(plan, "_RESIDENT_BYTES", 0)
+    monkeypatch.setattr(plan, "_WINDOW_BYTES", 0)
+    monkeypatch.setattr(team, "feed_capacities", lambda *_: [5])
+    monkeypatch.setattr(swept, "choose_passes", lambda *_: np.array([4, 3, *[2] * 6]))
+    monkeypatch.setattr(polishing, "POLISHED", 5)
+    runs, line_runs = [], Feed.line_runs
+    monkeypatch.setattr(Feed, "line_runs", lambda self: runs.append(1) or line_runs(self))
+    genotypes = trials.dosages(300 if fill > 0.5 else 900, 1400, missing=0.1)
+    records, _ = trials.simulate(genotypes, 8, fill=fill)
+    check(known_fit(genotypes, records, 8, route="markers", threads=threads), genotypes, records)
+    assert runs
 
 
 def test_a_warm_start_saves_most_sweeps_of_a_refit(rough):

@@ -48,12 +48,13 @@ def _cholesky(matrix: np.ndarray, size: int) -> None:
 
 
 @kernel
-def _forward(lower: np.ndarray, size: int, vector: np.ndarray) -> None:
-    """vector = lower^-1 vector."""
+def _forward(lower: np.ndarray, size: int, vectors: np.ndarray, at: int) -> None:
+    """vectors[at] = lower^-1 vectors[at]."""
     for row in range(size):
+        left = vectors[at, row]
         for earlier in range(row):
-            vector[row] -= lower[row, earlier] * vector[earlier]
-        vector[row] /= lower[row, row]
+            left -= lower[row, earlier] * vectors[at, earlier]
+        vectors[at, row] = left / lower[row, row]
 
 
 @kernel
@@ -81,9 +82,9 @@ def residual_factor(
                     lower[at, other] = covariance[held[at], held[other]]
             _cholesky(lower, size)
             for at in range(size):
-                rows[at] = 0.0
-                rows[at, at] = 1.0
-                _forward(lower, size, rows[at])
+                for axis in range(width):
+                    rows[at, axis] = axis == at
+                _forward(lower, size, rows, at)
         root = np.sqrt(np.float64(weight[first]))
         for at in range(size):
             for axis in range(width):
@@ -106,7 +107,7 @@ def woodbury_factor(
                 inner[axis, other] = total
         _cholesky(inner, rank)
         for row in range(starts[group], starts[group + 1]):
-            _forward(inner, rank, weighed[row])
+            _forward(inner, rank, weighed, row)
 
 
 @kernel

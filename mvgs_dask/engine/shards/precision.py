@@ -5,9 +5,7 @@ The line effect is absorbed by Woodbury's identity, B = R^-1 - Q Q': updating it
 markers would converge slowly, because the two explain the same records.
 """
 
-from collections.abc import Iterator
 from enum import IntEnum
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -15,12 +13,11 @@ from scipy import sparse
 
 from mvgs_dask.engine.shards import group_passes
 from mvgs_dask.engine.shards.noise import Noise
+from mvgs_dask.engine.shards.normal_sums import normal_matrix
 from mvgs_dask.engine.shards.observations import Observations
 from mvgs_dask.engine.shards.sums import RecordProducts
 from mvgs_dask.linalg.roots import eigen_root
-from mvgs_dask.model.terms import Incidence
 
-_ROWS_AT_ONCE = 100_000
 _ALWAYS_AFFORDABLE = 500_000  # entries of a factorisation
 _ENTRIES_PER_EFFECT = 4  # times the effects that a record has
 _MOST_PAIRS = 400  # for each observation, in forming H'B H with the line's interaction
@@ -39,22 +36,10 @@ class _Factor(NamedTuple):
     starts: np.ndarray  # of the groups
     sign: float
 
-    def matrix(self, rows: slice) -> sparse.csr_array:
-        """With a column for each axis of each group; the rows hold whole groups."""
-        starts = self.starts[slice(*np.searchsorted(self.starts, [rows.start, rows.stop + 1]))]
-        rank, count = self.values.shape[1], len(starts) - 1
-        codes = np.repeat(np.arange(count) * rank, np.diff(starts))[:, None] + np.arange(rank)
-        return Incidence(codes, count * rank, self.values[rows]).matrix()
-
 
 def affordable_entries(n_effects: int, width: float) -> float:
     """Of H'B H and of its factor, so that time and memory are linear in the effects."""
     return _ALWAYS_AFFORDABLE + _ENTRIES_PER_EFFECT * width * n_effects
-
-
-def rows_at_once(n_effects: int) -> int:
-    """In forming H'B H. Each piece also takes a pass over the effects, which must not dominate."""
-    return max(_ROWS_AT_ONCE, n_effects // 2)
 
 
 def line_order(observations: Observations, line: np.ndarray) -> np.ndarray:
@@ -122,22 +107,10 @@ class Precision:
             entries = np.diff(matrix.indptr[factors[-1].starts]).astype(float)
             if np.square(np.minimum(entries, size)).sum() > _MOST_PAIRS * matrix.nnz:
                 return None
-        total = sparse.csr_array((size, size))
-        for rows in self._whole_lines(rows_at_once(size)):
-            part = matrix[rows].astype(np.float64)
-            halves = [(factor.matrix(rows).T @ part, factor.sign) for factor in factors]
-            if self._diagonal is not None:
-                halves.append((part * np.sqrt(self._diagonal[rows, None]), 1.0))
-            for half, sign in halves:
-                half = sparse.csr_array(half)
-                if detail == Detail.DIAGONAL:
-                    total += _diagonal_bound(half)
-                    continue
-                for piece in _pieces(half, most_entries):
-                    total += sign * piece.T @ piece
-                    if total.nnz > most_entries:
-                        return None
-        return total
+        if self._diagonal is not None:
+            alone = np.arange(len(self._diagonal) + 1, dtype=np.int32)
+            factors.insert(0, _Factor(np.sqrt(self._diagonal).reshape(-1, 1), alone, 1.0))
+        return normal_matrix(matrix, factors, most_entries, bound=detail == Detail.DIAGONAL)
 
     def information(self) -> np.ndarray:
         """The sum over lines of their K x K blocks of B."""
@@ -188,11 +161,6 @@ class Precision:
         blocks = np.pad(matrix, (0, 1))[grid[:, :, None], grid[:, None, :]]
         return eigen_root(blocks)[self._env, self._trait]
 
-    def _whole_lines(self, step: int) -> list[slice]:
-        targets = np.arange(0, len(self.weight), step)
-        cuts = self.line_starts[np.searchsorted(self.line_starts, targets)]
-        return [slice(*ends) for ends in pairwise(np.unique([*cuts, len(self.weight)]).tolist())]
-
 
 def _starts(is_first: np.ndarray) -> np.ndarray:
     return np.append(np.flatnonzero(is_first), len(is_first)).astype(np.int32)
@@ -204,21 +172,3 @@ def _products(
     return group_passes.group_products(
         starts, code, left.reshape(-1, 1), right.reshape(-1, 1), size
     )
-
-
-def _pieces(half: sparse.csr_array, most_entries: float) -> Iterator[sparse.csr_array]:
-    """Runs of rows, so that no piece'piece has many more than `most_entries` entries."""
-    pairs = np.cumsum(np.square(np.diff(half.indptr), dtype=float))
-    if not len(pairs) or min(pairs[-1], float(half.shape[1]) ** 2) <= most_entries:
-        yield half
-        return
-    cuts = np.searchsorted(pairs, np.arange(0, pairs[-1], most_entries))
-    for start, stop in pairwise(np.unique([*cuts, len(pairs)]).tolist()):
-        yield half[start:stop]
-
-
-def _diagonal_bound(half: sparse.csr_array) -> sparse.csr_array:
-    """D >= half'half, since the square of a sum of n numbers is at most n times their squares."""
-    counts = np.diff(half.indptr)
-    sums = np.bincount(half.indices, half.data**2 * np.repeat(counts, counts), half.shape[1])
-    return sparse.diags_array(sums, format="csr")

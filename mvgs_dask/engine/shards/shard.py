@@ -163,11 +163,24 @@ class Shard:
         """Set g to zero; `reset` must follow."""
         self.records.forget_genetic()
 
-    def project(self, directions: np.ndarray) -> None:
-        """Set up the projection of the residuals on these directions."""
-        records = self.records
-        residuals = records.cells.to_lines(records.weighted, directions)
-        self._projection = Projection(directions, residuals, records.line_information(directions))
+    def project(self, directions: np.ndarray, term: int | None) -> None:
+        """Set up the projection of the residuals on these directions.
+
+        Its first gradient is taken from a term's reference.
+        """
+        records, cells = self.records, self.records.cells
+        residuals = cells.to_lines(records.weighted, directions)
+        less = 0 if term is None else cells.to_lines(self._reference(term), directions)
+        weights = records.line_information(directions)
+        self._projection = Projection(directions, residuals, weights, less)
+
+    def search_weights(self, count: int) -> np.ndarray:
+        return self._projection.weights[:count]
+
+    def take_searches(self, spread: np.ndarray) -> None:
+        """Z x for all of the node's lines."""
+        own = self._projection.searches
+        own[: len(spread)] = spread[:, self._first :][:, : own.shape[1]]
 
     def spread_searches(self, block: Block, searches: np.ndarray, add: bool) -> None:
         self._projection.spread(self._own(block), searches, add)
@@ -187,7 +200,7 @@ class Shard:
         del self._projection
         own.advance(lengths)
         self.records.cells.from_lines(own.values, own.directions, self.records.trial)
-        gain = float(np.sum(own.values * own.start, dtype=np.float64))
+        gain = sum(np.sum(a * b, dtype=float) for a, b in zip(own.values, own.start, strict=True))
         return ProjectedTrial(gain, self.records.weigh_trial())
 
     def respond(self, response: int, values: np.ndarray) -> None:

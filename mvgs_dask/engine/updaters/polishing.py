@@ -1,4 +1,4 @@
-"""Cheap univariate solves along the few directions of T in which a full sweep is slow.
+"""Cheap univariate solves along the directions of T in which a full sweep is slow.
 
 A direction's slowness is 1 + the signal-to-noise ratio of one marker along it. With many lines,
 or many correlated columns, that of the leading factor is tens of times the others'. Each direction
@@ -6,10 +6,13 @@ is a weighted ridge regression, (Z'W Z + ridge I) x = gradient, and takes a few 
 preconditioned conjugate gradients: their number grows only as the root of the slowness.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from mvgs_dask.engine import passes
-from mvgs_dask.engine.plan import Plan, Workload, inner_cost
+from mvgs_dask.engine.footprint import POLISHED
+from mvgs_dask.engine.plan import Method, Plan, Workload, inner_cost
 from mvgs_dask.engine.shards.shard import Shard
 from mvgs_dask.engine.shards.sums import Step
 from mvgs_dask.engine.team import Team
@@ -21,10 +24,10 @@ from mvgs_dask.linalg.tiles import row_tiles
 from mvgs_dask.markers.sample_inverse import SampleInverse
 from mvgs_storage.stores.encoding import row_bytes
 
-MOST_DIRECTIONS = 10
+_MOST_DIRECTIONS = 40
 _MOST_PASSES = 24
-_BEST_RATE = 0.33  # linkage and the variances' own convergence leave this share of an error anyway
-_PASSES_PER_ROOT = 1.4
+_BEST_RATE = 0.27  # linkage and the variances' own convergence leave this share of an error anyway
+_PASSES_PER_ROOT = 1.0
 
 
 def choose_passes(term: SweptTerm, basis: Basis, work: Workload, plan: Plan) -> np.ndarray:
@@ -33,12 +36,13 @@ def choose_passes(term: SweptTerm, basis: Basis, work: Workload, plan: Plan) -> 
     n_lines, n_columns = len(work.lines), len(basis.ridge)
     if source.orthogonal:
         return np.zeros(0, int)
-    slowness = 1 + source.variances.mean() / basis.ridge[: MOST_DIRECTIONS + 1]
+    slowness = 1 + source.variances.mean() / basis.ridge[: _MOST_DIRECTIONS + 1]
     resident = plan.methods[term.index].resident
     reading = 0 if resident else costs.READ_BYTE * row_bytes(source.encoding, n_lines)
     per_step = reading + (costs.BLOCK + 2 * plan.latency) / block
     full = per_step + work.marker_cost + work.block_cost / block + inner_cost(block, n_columns)
-    per_pass = 2 * reading + (2 * costs.BLOCK + plan.latency) / source.n_markers
+    readings = 1 if source.encoding == "packed" else 2  # see `Feed.line_runs`
+    per_pass = readings * reading + (2 * costs.BLOCK + plan.latency) / source.n_markers
     lines = n_lines + costs.EXACT * plan.methods[term.index].guide
     rates = np.clip(1 - 1 / slowness, _BEST_RATE, 1 - 1e-6)  # what a sweep leaves of an error
     # With more markers than lines, their variance lies in fewer directions.
@@ -48,13 +52,19 @@ def choose_passes(term: SweptTerm, basis: Basis, work: Workload, plan: Plan) -> 
         wanted = 1 + _PASSES_PER_ROOT * roots * np.log(rates / rate)
         counts = np.minimum(np.rint(wanted), _MOST_PASSES).astype(int)
         counts = counts[counts > 1]
-        if not 0 < len(counts) <= MOST_DIRECTIONS:
+        if not 0 < len(counts) <= _MOST_DIRECTIONS:
             continue
-        widths = [(counts > number).sum() for number in range(counts[0])]
+        batches = (counts[batch] for batch in batches_of(counts))
+        widths = [(own > number).sum() for own in batches for number in range(own[0])]
         cost = sum(per_pass + lines * costs.dense_genotype(width) for width in widths)
         if (time := (full + cost) / -np.log(rate)) < least:
             best, least = counts, time
     return best
+
+
+def batches_of(counts: np.ndarray) -> Iterator[slice]:
+    """The directions that are polished together."""
+    return row_tiles(len(counts), 1, POLISHED)
 
 
 def polish(
@@ -62,17 +72,21 @@ def polish(
     term: SweptTerm,
     basis: Basis,
     absorbed: AbsorbedEffects,
+    batch: slice,
     counts: np.ndarray,
     guide: SampleInverse,
-    rough: bool,
+    method: Method,
 ) -> tuple[Step, Progress]:
-    """Give direction k `counts[k]` passes. The step that is returned is still to be committed."""
-    size = len(counts)
-    directions, ridge = basis.forward[:, :size].T, basis.ridge[:size]
-    from_prior = ridge[:, None] * (basis.inverse[:size] @ term.effects.T)
-    gradient = team.run(passes.project, term.index, directions.astype(np.float64)) - from_prior
+    """Give the batch's directions so many passes. The step returned is still to be committed."""
+    directions, ridge = basis.forward[:, batch].T, basis.ridge[batch]
+    from_prior = ridge[:, None] * (basis.inverse[batch] @ term.effects.T)
+    rough, reference = method.rough, term.course.rounding.reference
+    task = term.index, directions.astype(np.float64), method.rough_sweeps
+    gradient = team.run(passes.project, *task) - from_prior
+    if reference is not None:
+        gradient += directions @ reference.T
     change, searches = np.zeros((2, *gradient.shape))
-    lengths, earlier, rounded = np.zeros(0), np.full(size, np.inf), 0.0
+    lengths, earlier, rounded = np.zeros(0), np.full(len(counts), np.inf), 0.0
     for number in range(counts[0]):
         count = int((counts > number).sum())
         left, search = gradient[:count], searches[:count]
@@ -80,14 +94,14 @@ def polish(
         reach = np.vecdot(left, guided)
         search *= _ratio(reach, earlier[:count])[:, None]
         search += guided
-        task = term.index, lengths, search.astype(np.float32), rough
+        along = term.index, lengths, search.astype(np.float32), rough
         if number + 1 < counts[0]:
-            curved = team.run(passes.curve, *task) + ridge[:count, None] * search
+            curved = team.run(passes.curve, *along) + ridge[:count, None] * search
             lengths, earlier = _ratio(np.vecdot(left, search), np.vecdot(search, curved)), reach
             left -= lengths[:, None] * curved
         else:
             prior = ridge[:count] * np.vecdot(search, search)
-            lengths = _ratio(np.vecdot(left, search), team.run(passes.curvatures, *task) + prior)
+            lengths = _ratio(np.vecdot(left, search), team.run(passes.curvatures, *along) + prior)
         change[:count] += lengths[:, None] * search
         rounded += float(lengths**2 @ np.vecdot(search, search))
     found = team.total(Shard.unproject, lengths)

@@ -14,7 +14,7 @@ from mvgs_dask.engine.team import Team
 from mvgs_dask.engine.updaters.absorbed import AbsorbedEffects
 from mvgs_dask.engine.updaters.block_sweep import Basis, SweptTerm, sweep
 from mvgs_dask.engine.updaters.conjugate_steps import conjugate_steps
-from mvgs_dask.engine.updaters.polishing import choose_passes, polish
+from mvgs_dask.engine.updaters.polishing import batches_of, choose_passes, polish
 from mvgs_dask.engine.updaters.rounding import Progress
 from mvgs_dask.markers.sample_inverse import SampleInverse
 
@@ -80,9 +80,9 @@ class Sweeper:
             else:
                 step, made = sweep(*task, seed, self._helper, rough)
             self.full_sweep_seconds.append(time.perf_counter() - started)
-            if len(counts) and not method.conjugate:
+            for batch in () if method.conjugate else batches_of(counts):
                 team.total(Shard.commit, step)
-                step, polished = polish(*task, counts, self._guide(term), method.rough)
+                step, polished = polish(*task, batch, counts[batch], self._guide(term), method)
                 made += polished
             away, whole = team.total(Shard.conclude, step, index if rough else None)
             progress += made

@@ -226,7 +226,8 @@ def staged_folder(target: Location, *, overwrite: bool, kind: str) -> Iterator[P
             if not (staged / _ROOT_METADATA).exists():
                 marker = {"kind": kind, "files": _contents(staged)}
                 (staged / MARKER_FILE).write_text(json.dumps(marker) + "\n")
-            for folder, _, files in os.walk(staged):
+            is_nested = path.parent.name.startswith(f"{_WORKING_PREFIX}partial-")  # synced with it
+            for folder, _, files in () if is_nested else os.walk(staged):
                 for name in (*files, "."):
                     _sync(Path(folder, name))
             check_target(target, overwrite=overwrite, kind=kind)

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from mvgs_storage.common.errors import InputError
+from mvgs_storage.files import scattered
 
 Location = str | os.PathLike[str]
 
@@ -41,6 +42,16 @@ class Folder:
         content = self.read(key)
         return None if content is None else np.frombuffer(content, np.uint8)
 
+    def stamp(self, key: str) -> int | None:
+        """A number that changes with the file; None if there is no such thing."""
+        return None
+
+    def read_rows(
+        self, key: str, stamp: int, row_bytes: int, skipped: int, out: np.ndarray
+    ) -> bool:
+        """As `scattered.read_rows`, if the file still has this stamp."""
+        return False
+
     def write(self, key: str, content: bytes | memoryview) -> None:
         self._files[key] = bytes(content)
 
@@ -66,6 +77,22 @@ class LocalFolder(Folder):
                 return buffer[: file.readinto(buffer.data)]
         except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
             return None
+
+    def stamp(self, key: str) -> int | None:
+        try:
+            return scattered.stamp(os.stat(f"{self.location}/{key}"))
+        except OSError:
+            return None
+
+    def read_rows(
+        self, key: str, stamp: int, row_bytes: int, skipped: int, out: np.ndarray
+    ) -> bool:
+        try:
+            with open(f"{self.location}/{key}", "rb", buffering=0) as file:
+                is_read = scattered.read_rows(file.fileno(), row_bytes, skipped, out)
+                return is_read and scattered.stamp(os.fstat(file.fileno())) == stamp
+        except OSError:
+            return False
 
     def write(self, key: str, content: bytes | memoryview) -> None:
         # The folder itself is never made here: a worker that cannot see it must fail.

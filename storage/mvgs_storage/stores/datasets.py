@@ -3,31 +3,42 @@
 import asyncio
 import json
 import math
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import zarr
+from numcodecs import VLenUTF8, Zstd
 from zarr.abc.store import ByteRequest
 from zarr.codecs import Crc32cCodec, ZstdCodec
 from zarr.core.buffer import Buffer, BufferPrototype
-from zarr.storage import MemoryStore
+from zarr.storage import MemoryStore, StorePath
 
 from mvgs_storage.files.atomic import staged_store
 from mvgs_storage.files.folders import Folder, Location, folder_at
-from mvgs_storage.stores.integrity import ROOT_METADATA, check_chunk, read_root, write_root
+from mvgs_storage.stores.integrity import (
+    CHECKSUM_BYTES,
+    ROOT_METADATA,
+    check_chunk,
+    checksum,
+    plain_value,
+    read_root,
+    write_root,
+)
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _CHUNK_VALUES = 2**18
 _TEXT_CHUNK_VALUES = 2**16
+_LEVEL = 1  # of compression
 
 
 class _CheckedStore(MemoryStore):
     """Zarr's view of a `Folder`. Zarr alone would read a missing chunk as fill values."""
 
-    def __init__(self, folder: Folder, root: dict[str, Any] | None = None) -> None:
-        super().__init__(read_only=root is not None)
+    def __init__(self, folder: Folder, root: dict[str, Any]) -> None:
+        super().__init__(read_only=True)
         self._folder = folder
         self._root = root
 
@@ -41,8 +52,6 @@ class _CheckedStore(MemoryStore):
         byte_range: ByteRequest | None = None,
     ) -> Buffer | None:
         assert prototype is not None and byte_range is None
-        if self._root is None:
-            return None
         if key == ROOT_METADATA:
             return prototype.buffer.from_bytes(json.dumps(self._root).encode())
         if key.split("/")[1:2] != ["c"]:
@@ -50,13 +59,6 @@ class _CheckedStore(MemoryStore):
         content = await asyncio.to_thread(self._folder.read, key)
         check_chunk(content, self._folder, key)
         return prototype.buffer.from_bytes(content or b"")
-
-    async def set(self, key: str, value: Buffer, byte_range: Any = None) -> None:
-        if key != ROOT_METADATA:  # which `write_root` writes, last
-            self._folder.write(key, value.to_bytes())
-
-    async def set_if_not_exists(self, key: str, value: Buffer) -> None:
-        await self.set(key, value)
 
 
 def declare_array(
@@ -70,23 +72,44 @@ def declare_array(
     *,
     compress: bool,
     fill_value: Any = None,
-) -> zarr.Array:
-    return zarr.create_array(
-        _CheckedStore(folder),
-        name=name,
-        shape=shape,
-        chunks=chunks,
+) -> dict[str, Any]:
+    """Write an array's metadata, and return it."""
+    metadata = _metadata_of(dtype, compress, fill_value) | {
+        "shape": list(shape),
+        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": list(chunks)}},
+        "attributes": attributes,
+        **({"dimension_names": list(dims)} if dims else {}),
+    }
+    content = json.dumps(metadata, indent=2, default=plain_value)
+    folder.write(f"{name}/{ROOT_METADATA}", content.encode())
+    return dict(json.loads(content))
+
+
+@lru_cache(maxsize=64)
+def _metadata_of(dtype: Any, compress: bool, fill_value: Any) -> dict[str, Any]:
+    """As Zarr describes such an array. Asking it each time would slow a small fit."""
+    files: dict[str, Any] = {}
+    zarr.create_array(
+        MemoryStore(files),
+        shape=(1,),
         dtype=dtype,
         fill_value=fill_value,
-        dimension_names=dims,
-        attributes=attributes,
-        compressors=[ZstdCodec(level=1), Crc32cCodec()] if compress else [Crc32cCodec()],
-        config={"write_empty_chunks": True},
+        compressors=[ZstdCodec(level=_LEVEL), Crc32cCodec()] if compress else [Crc32cCodec()],
     )
+    return dict(json.loads(files[ROOT_METADATA].to_bytes()))
 
 
-def array_metadata(folder: Folder, name: str) -> dict[str, Any]:
-    return json.loads(folder.read(f"{name}/{ROOT_METADATA}") or b"")
+def _encoded(part: np.ndarray, shape: tuple[int, ...], is_text: bool, compress: bool) -> bytes:
+    """A chunk's file. The last one is filled up to the full shape."""
+    if is_text:
+        cells = np.full(shape, "", object)
+        cells.ravel()[: part.size] = part.astype(np.dtypes.StringDType()).astype(object).ravel()
+        content = bytes(VLenUTF8().encode(cells.ravel()))
+    else:
+        numbers = part.astype(part.dtype.newbyteorder("<"), copy=False)
+        content = numbers.tobytes().ljust(math.prod(shape) * part.itemsize, b"\0")
+    content = bytes(Zstd(_LEVEL).encode(content)) if compress else content
+    return content + checksum(content).to_bytes(CHECKSUM_BYTES, "little")
 
 
 def write_array(
@@ -102,19 +125,23 @@ def write_array(
         chunks = (math.ceil(chunks[0] / math.ceil(chunks[0] / most)), *chunks[1:])
     dtype = str if is_text else values.dtype
     compress = values.dtype.kind != "f"
-    array = declare_array(folder, name, dims, shape, chunks, dtype, attributes, compress=compress)
+    metadata = declare_array(
+        folder, name, dims, shape, chunks, dtype, attributes, compress=compress
+    )
     pieces: list[Any] = [...]
     if shape:
         pieces = [slice(start, start + chunks[0]) for start in range(0, shape[0], chunks[0])]
-    for piece in pieces if math.prod(shape) else ():
-        part = np.asarray(values[piece])
-        array[piece] = part.astype(np.dtypes.StringDType()) if is_text else part
-    return array_metadata(folder, name)
+    for index, piece in enumerate(pieces if math.prod(shape) else ()):
+        place = [index, *[0] * len(shape)][: len(shape)]
+        content = _encoded(np.asarray(values[piece]), chunks, is_text, compress)
+        folder.write("/".join([name, "c", *map(str, place)]), content)
+    return metadata
 
 
 def read_array(folder: Folder, root: dict[str, Any], name: str) -> np.ndarray:
-    array = zarr.open_group(_CheckedStore(folder, root), mode="r", zarr_format=3)[name]
-    values = np.asarray(array[...])  # type: ignore[index]
+    metadata = root["consolidated_metadata"]["metadata"][name]
+    array = zarr.Array.from_dict(StorePath(_CheckedStore(folder, root), name), metadata)
+    values = np.asarray(array[...])
     return values.astype(object) if values.dtype.kind == "T" else values
 
 

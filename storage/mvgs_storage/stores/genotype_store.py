@@ -42,12 +42,15 @@ class GenotypeStore:
         self.sources: list[dict[str, Any]] = attributes["sources"]
         self.notes = Notes(list(attributes["warnings"]), list(attributes["dropped"]))
         self._checksums = self._read("chunk_checksum")
+        # A file's checksum is computed once, and again whenever its stamp has changed.
+        self._checked: dict[tuple[int, int], int | None] = {}
 
     def __repr__(self) -> str:
         return f"<GenotypeStore: {self.n_lines:,} lines x {self.n_markers:,} markers>"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k not in ("lines", "markers")}
+        state = {k: v for k, v in vars(self).items() if k not in ("lines", "markers")}
+        return state | {"_checked": {}}
 
     def _read(self, name: str) -> np.ndarray:
         from mvgs_storage.stores.datasets import (
@@ -79,17 +82,26 @@ class GenotypeStore:
             self.encoding == "packed" and line_start % 4
         ):
             raise IndexError(f"No chunk {chunk} with lines {line_start} to {line_stop}.")
-        n_rows = self.chunk_rows(chunk)
+        n_rows, dtype = self.chunk_rows(chunk), dtype_of(self.encoding)
         width = width_of(self.encoding, self.chunk_lines)
         start = width_of(self.encoding, line_start)
         stop = width_of(self.encoding, min(line_stop, self.n_lines))
         for line_chunk in range(start // width, -(-stop // width)):
             offset = line_chunk * width
             first, last = max(start, offset), min(stop, offset + width)
-            tile = self._tile(chunk, line_chunk, width)
-            out[:n_rows, first - start : last - start] = tile[
-                :n_rows, first - offset : last - offset
-            ]
+            part, place = out[:n_rows, first - start : last - start], (chunk, line_chunk)
+            if part.shape != (n_rows, last - first):
+                raise IndexError(f"Chunk {chunk} does not fit an array of shape {out.shape}.")
+            key, size = self._key(*place), dtype.itemsize
+            stamp = self._checked.get(place) if part.dtype == dtype else None
+            span = width * size, (first - offset) * size
+            if stamp is None or not self._folder.read_rows(key, stamp, *span, part):
+                stamp = self._folder.stamp(key)
+                part[:] = self._tile(*place, width)[:n_rows, first - offset : last - offset]
+                self._checked[place] = stamp
+
+    def _key(self, chunk: int, line_chunk: int) -> str:
+        return f"{CALL_VARIABLES[self.encoding]}/c/{chunk}/{line_chunk}"
 
     def _tile(self, chunk: int, line_chunk: int, width: int) -> np.ndarray:
         """One checked chunk file, valid until this thread reads the next."""
@@ -97,7 +109,7 @@ class GenotypeStore:
         size = self.chunk_markers * width * dtype.itemsize + CHECKSUM_BYTES
         if len(getattr(_buffers, "tile", ())) <= size:
             _buffers.tile = np.empty(size + 1, np.uint8)  # the spare byte shows a file too long
-        key = f"{CALL_VARIABLES[self.encoding]}/c/{chunk}/{line_chunk}"
+        key = self._key(chunk, line_chunk)
         content = self._folder.read_using(key, _buffers.tile)
         found = check_chunk(content, self._folder, key)
         if content is None or len(content) != size or found != self._checksums[chunk, line_chunk]:

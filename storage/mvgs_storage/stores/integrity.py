@@ -60,12 +60,12 @@ def write_root(
         },
         "consolidated_metadata": {"kind": "inline", "must_understand": False, "metadata": arrays},
     }
-    root = json.loads(json.dumps(root, default=_plain))
+    root = json.loads(json.dumps(root, default=plain_value))
     root["attributes"]["metadata_checksum"] = _metadata_checksum(root)  # type: ignore[index]
     folder.write(ROOT_METADATA, json.dumps(root, indent=1).encode())
 
 
-def _plain(value: object) -> object:
+def plain_value(value: object) -> object:
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
 
 

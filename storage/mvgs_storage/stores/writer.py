@@ -16,7 +16,7 @@ from mvgs_storage.common.errors import InputError, Notes, logger
 from mvgs_storage.common.resources import Panel, machine_cores, require
 from mvgs_storage.files.folders import Folder
 from mvgs_storage.stores.coding import Coding
-from mvgs_storage.stores.datasets import array_metadata, declare_array, write_array
+from mvgs_storage.stores.datasets import declare_array, write_array
 from mvgs_storage.stores.encoding import (
     dtype_of,
     missing_value,
@@ -193,7 +193,7 @@ def write_store(genotypes: Genotypes, folder: Folder, budget: Budget, notes: Not
         raise InputError(f"{genotypes.sources[0]['path']} holds no calls: every value is missing.")
 
     calls, tile_lines = CALL_VARIABLES[encoding], _tile_lines(encoding, n_lines)
-    declare_array(
+    of_calls = declare_array(
         folder,
         calls,
         VARIABLES[calls].dims,
@@ -204,7 +204,7 @@ def write_store(genotypes: Genotypes, folder: Folder, budget: Budget, notes: Not
         compress=False,
         fill_value=missing_value(encoding),
     )
-    arrays = {calls: array_metadata(folder, calls)}
+    arrays = {calls: of_calls}
     values = {name: markers[column] for column, name in MARKER_COLUMNS.items()}
     values["line"] = genotypes.lines
     values["chunk_checksum"] = checksums.reshape(-1, -(-n_lines // tile_lines))
