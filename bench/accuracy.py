@@ -11,6 +11,7 @@ import mvgs_dask as mvgs
 from bench.common import COLUMNS, DATA, genotypes, show, timed
 
 STRUCTURES = ("diag", "us", "cs", "fa1", "fa2", "auto")
+_COMPARED = {"cv2": STRUCTURES, "cv1": ("diag", "auto")}
 FOLDS = 5
 
 
@@ -82,13 +83,16 @@ def accuracy(case: Case, scheme: str, covariance: str) -> tuple[float, float, li
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=list(CASES))
-    rows: dict[str, list] = {"cv2": [], "cv1": []}
-    for name in parser.parse_args().cases:
+    parser.add_argument("--auto", action="store_true", help="without the other structures")
+    given = parser.parse_args()
+    rows: dict[str, list] = {"cv2": []} | ({} if given.auto else {"cv1": []})
+    for name in given.cases:
         case = CASES[name]()
-        for scheme, structures in (("cv2", STRUCTURES), ("cv1", ("diag", "auto"))):
+        for scheme in rows:
+            structures = ("auto",) if given.auto else _COMPARED[scheme]
             found = {structure: accuracy(case, scheme, structure) for structure in structures}
             row = {"Data": name} | {s: f"{result[0]:.3f}" for s, result in found.items()}
-            if scheme == "cv2":
+            if scheme == "cv2" and not given.auto:
                 best = max(STRUCTURES[:-1], key=lambda structure: found[structure][0])
                 row["auto's time / the best's"] = f"{found['auto'][1] / found[best][1]:.1f}"
             rows[scheme].append(row)

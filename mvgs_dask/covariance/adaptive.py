@@ -15,7 +15,7 @@ from mvgs_dask.covariance.link_strength import trait_and_env
 from mvgs_dask.covariance.simple import Unstructured
 from mvgs_dask.covariance.weak_links import WeakLinks
 from mvgs_dask.design.design import Design
-from mvgs_dask.linalg.roots import quick_eigh
+from mvgs_dask.linalg.roots import in_quick_precision, quick_eigh
 
 _PRIOR_RECORDS = 20  # a column with this many records goes half way to its trait's average
 _RAMP = (1.0, 1.6)  # multiples of the noise's edge, between which a factor comes in
@@ -115,7 +115,8 @@ class Adaptive(Unstructured):
         if not self._balancing:
             return shrunk
         specific = bend(shrunk * self._same_env)[0]
-        least = linalg.eigvalsh(shrunk, specific, subset_by_index=(0, 0), check_finite=False)[0]
+        pair = map(in_quick_precision, (shrunk, specific))
+        least = linalg.eigvalsh(*pair, subset_by_index=(0, 0), check_finite=False)[0]
         share = self._balancing * np.interp(least, _SPECIFIC_RAMP, (0, 1))
         if not share:
             return shrunk

@@ -229,8 +229,8 @@ _narrow_dot, _narrow_outer = (
 
 @kernel
 def _with_spares(slots: np.ndarray) -> np.ndarray:
-    """The last slot three more times, so that tiles need not test for the end."""
-    result = np.empty(len(slots) + 3, np.int64)
+    """The last slot four more times, so that tiles need not test for the end."""
+    result = np.empty(len(slots) + 4, np.int64)
     for at in range(len(result)):
         result[at] = slots[min(at, len(slots) - 1)]
     return result
@@ -322,8 +322,9 @@ def sum_over_lines(
             count = min(group, n_markers - marker)
             for row in range(count):
                 j = marker + row
-                both = slots[j], slots[min(j + 4, n_markers - 1)]
-                _decode_marker((rows, *both, codes, j, first + start, calls, row, length))
+                _decode_marker(
+                    (rows, spared[j], spared[j + 4], codes, j, first + start, calls, row, length)
+                )
             _dots(rounded, quanta, calls, sums, marker, count, length, n_lines < 0)
     out, zeros = np.empty((n_columns, n_markers), np.float32), np.empty(n_markers, np.float32)
     for j in range(n_markers):
@@ -437,13 +438,12 @@ def covariance(rows: np.ndarray, slots: np.ndarray, tables: np.ndarray, n_lines:
     centred = aligned_bytes(n_markers * stride).reshape(n_markers, stride)  # x - unit: smaller sums
     sums = np.zeros((n_markers, n_markers + 1), np.float32)
     means, quanta = np.zeros(n_markers, np.float32), np.empty((n_markers, 1), np.float32)
-    codes, units, _ = _byte_tables(tables)
+    (codes, units, _), spared = _byte_tables(tables), _with_spares(slots)
     for start in range(0, n_lines, _GRAM_RUN):
         count = min(_GRAM_RUN, n_lines - start)
         length = (count + 63) // 64 * 64
         for j in range(n_markers):
-            both = slots[j], slots[min(j + 4, n_markers - 1)]
-            _decode_marker((rows, *both, codes, j, start, calls, j, length))
+            _decode_marker((rows, spared[j], spared[j + 4], codes, j, start, calls, j, length))
             for line in range(count, length):
                 calls[j, line // 32 * 32 + line % 4 * 8 + line % 32 // 4] = 0
             total, unit, row, target = np.int16(0), np.int8(units[j]), calls[j], centred[j]

@@ -25,8 +25,13 @@ def pivoted_root(matrix: np.ndarray, least: float = -1.0) -> np.ndarray:
     return lower[np.argsort(pivots), :rank]
 
 
+def in_quick_precision(matrix: np.ndarray) -> np.ndarray:
+    """A copy; if large, one whose decompositions take half the time and hold six digits."""
+    return matrix.astype(np.float32 if len(matrix) >= _LARGE else np.float64)
+
+
 def quick_eigh(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Ascending eigenvalues and their vectors; if large, in half the time and to six digits."""
-    copy = matrix.astype(np.float32 if len(matrix) >= _LARGE else np.float64)
+    """Ascending eigenvalues and their vectors, `in_quick_precision`."""
+    copy = in_quick_precision(matrix)
     values, vectors = linalg.eigh(copy.T, overwrite_a=True, check_finite=False, driver="evd")
     return values.astype(np.float64), vectors.astype(np.float64, copy=False)

@@ -139,13 +139,20 @@ class MarkerMatrix:
         source = self.source
         ours = read_all(source, rows)
         scale = self.total_variance / max(source.variances[::every].sum(), 1e-30)
+        threads = self._threads(len(rows) // every)
+        shares = list(row_tiles(len(rows), 1, -(-len(rows) // threads)))
+
+        def add(task: tuple[Block, np.ndarray, np.ndarray]) -> None:
+            theirs, dosages, out = task
+            theirs.sum_over_markers(dosages.T, out, add=True)
+
         for lines in self._line_ranges():
             total = aligned_zeros((len(rows), padded(len(lines))))
             for markers, block in self._encoded(lines, every):
                 used = np.arange(0, len(block.slots), every)
                 dosages = self._block(ours[markers], markers).take(used).dosages(len(rows))
                 theirs = self._block(block.rows, markers).take(used)
-                theirs.sum_over_markers(dosages.T, total, add=True)
+                _each(add, [(theirs, dosages[:, own], total[own]) for own in shares], threads)
             total *= np.float32(scale)
             yield slice(int(lines[0]), int(lines[-1]) + 1), total[:, : len(lines)]
 

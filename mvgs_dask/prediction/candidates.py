@@ -124,7 +124,7 @@ class Candidates:
         passing = {
             "index of the names": 40 * n_lines + 100 * min(dataset.sizes["line"], NAMES_AT_ONCE),
             "product with the markers": 8 * n_lines * min(_COLUMNS_AT_ONCE, n_columns),
-            "tiles of relationships": 8 * (n_terms + 3) * related,
+            "tiles of relationships, this one and the last": 8 * (3 * n_terms + 4) * related,
         }
         return sum(kept.values()) + max(passing.values())
 

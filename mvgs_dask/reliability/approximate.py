@@ -255,24 +255,25 @@ def _related(
     diagonals: np.ndarray,
     every: int,
 ) -> Iterator[Related]:
-    lines, runs = np.arange(len(means)), [(slice(0, len(means)), np.empty(0))]
-    # The sample lies all over the store, so its calls are read once, not for each tile.
-    streamed = next((term for term in relationships if term.markers), None)
-    if streamed and streamed.markers and len(means) * len(rows) > _RELATED_AT_ONCE:
-        unit = np.float32(streamed.markers.total_variance)
-        runs = streamed.markers.rough().between(rows, every)  # type: ignore[assignment]
-    for run, products in runs:
-        for part in row_tiles(run.stop - run.start, len(rows), _RELATED_AT_ONCE):
-            tile = slice(run.start + part.start, run.start + part.stop)
-            related = [
-                products[:, part] / unit
-                if term is streamed and products.size
-                else term.between(rows, lines[tile])
-                for term in relationships
-            ]
+    lines = np.arange(len(means))
+
+    def between(tile: slice, terms: Sequence[Relationship]) -> list[np.ndarray]:
+        return [term.between(rows, lines[tile]) for term in terms]
+
+    markers = relationships[0].markers
+    if markers is None or len(means) * len(rows) <= _RELATED_AT_ONCE:
+        for tile in row_tiles(len(means), len(rows), _RELATED_AT_ONCE):
+            related = between(tile, relationships)
             if genotypes_of(relationships) is None:
                 related[0] -= means[rows, None]
             yield tile, related, list(diagonals[:, tile])
+        return
+    # The sample lies all over the store, so its calls are read once, not for each tile.
+    for run, products in markers.rough().between(rows, every):
+        for part in row_tiles(run.stop - run.start, len(rows), _RELATED_AT_ONCE):
+            tile = slice(run.start + part.start, run.start + part.stop)
+            first = products[:, part] / np.float32(markers.total_variance)
+            yield tile, [first, *between(tile, relationships[1:])], list(diagonals[:, tile])
 
 
 def _record_precision(model: MixedModel, variances: Variances) -> np.ndarray:

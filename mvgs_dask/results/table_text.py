@@ -1,13 +1,21 @@
 """The rows of long tables as CSV, by a compiled kernel that is worth loading for them."""
 
+from collections.abc import Iterable
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from mvgs_dask.kernels.text_rows import MOST_CHARACTERS, fill_rows, text_length
-from mvgs_storage.tables.csv_output import coded_texts
+from mvgs_storage.tables.csv_output import coded_texts, write_csv
 
 _MISSING = pa.array([""])
+
+
+def write_long_table(path: Path, frames: Iterable[pd.DataFrame]) -> None:
+    """As `write_csv`. The kernel takes less memory for each cell, so its pieces are larger."""
+    write_csv(path, frames, compiled_rows, cells_at_once=500_000)
 
 
 def compiled_rows(frame: pd.DataFrame) -> memoryview:

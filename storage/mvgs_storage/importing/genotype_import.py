@@ -53,6 +53,7 @@ READ_OPTIONS = (
 # A store stays in memory only if that takes little from the fit that follows.
 _MEMORY_SHARE = 0.05
 _MOST_IN_MEMORY = 256_000_000
+_LEFT_BY_A_NAME = 80  # bytes between the names, which the allocator cannot give back
 _LIBRARIES = 20e6  # bytes that stay once the readers have run
 
 
@@ -350,7 +351,7 @@ def imported_bytes(panel: Panel, cap: int | None) -> float:
     """What stays in memory of a file that was imported on the way, beside the lines' names."""
     size = panel.markers * row_bytes(panel.encoding, panel.lines)
     calls = min(size, _MEMORY_SHARE * max(headroom(cap), 0), _MOST_IN_MEMORY)
-    return _LIBRARIES + MARKER_BYTES * panel.markers + calls
+    return _LIBRARIES + MARKER_BYTES * panel.markers + _LEFT_BY_A_NAME * panel.lines + calls
 
 
 @contextmanager

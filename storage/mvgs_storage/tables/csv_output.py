@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from mvgs_storage.files.compression import PathLike
 from mvgs_storage.tables.cell_text import cell_text, neutralised
 
-_CELLS_AT_ONCE = 480_000
+_CELLS_AT_ONCE = 250_000
 # Semicolons and tabs too: some spreadsheets split there, and would find a formula after.
 _SEPARATOR = re.compile(r'[,";\t\n\r|]')
 _MAY_NEED_GUARD = rf"^[^A-Za-z0-9]|{_SEPARATOR.pattern}"  # no formula starts with one of these
@@ -33,6 +33,7 @@ def write_csv(
     path: PathLike,
     frames: pd.DataFrame | Iterable[pd.DataFrame],
     as_text: Callable[[pd.DataFrame], Any] = rows_as_text,
+    cells_at_once: int = _CELLS_AT_ONCE,
 ) -> None:
     """Writes frames with the same columns as one UTF-8 table, without their index.
 
@@ -42,7 +43,7 @@ def write_csv(
         for position, frame in enumerate([frames] if isinstance(frames, pd.DataFrame) else frames):
             if position == 0:
                 file.write((",".join(map(_quoted, frame.columns)) + "\n").encode())
-            step = max(_CELLS_AT_ONCE // max(frame.shape[1], 1), 1)
+            step = max(cells_at_once // max(frame.shape[1], 1), 1)
             for start in range(0, len(frame), step):
                 file.write(as_text(frame if len(frame) <= step else frame.iloc[start:][:step]))
     pa.default_memory_pool().release_unused()
