@@ -8,7 +8,7 @@ BLOCK = 1.2e5  # the interpreter's share of a block step
 CELL = 0.5  # passes over one cell's residual in a block step
 GENERAL_OBSERVATION = 20.0  # the same with fixed effects, random terms or residual covariances
 MULTIPLY_ADD = 0.02  # in BLAS
-READ_BYTE = 0.3
+READ_BYTE, HELD_BYTE = 0.3, 0.1  # of genotypes, from a store and from memory
 EXACT = 3.0  # times the cost of a rough product
 EIGEN = 0.12  # times size^3
 

@@ -38,7 +38,9 @@ def choose_passes(term: SweptTerm, basis: Basis, work: Workload, plan: Plan) -> 
         return np.zeros(0, int)
     slowness = 1 + source.variances.mean() / basis.ridge[: _MOST_DIRECTIONS + 1]
     resident = plan.methods[term.index].resident
-    reading = 0 if resident else costs.READ_BYTE * row_bytes(source.encoding, n_lines)
+    reading = (costs.HELD_BYTE if resident else costs.READ_BYTE) * row_bytes(
+        source.encoding, n_lines
+    )
     per_step = reading + (costs.BLOCK + 2 * plan.latency) / block
     full = per_step + work.marker_cost + work.block_cost / block + inner_cost(block, n_columns)
     readings = 1 if source.encoding == "packed" else 2  # see `Feed.line_runs`
