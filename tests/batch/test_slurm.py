@@ -21,6 +21,7 @@ from tests.trials import dosages, error
 
 SCRIPT = Path(__file__).with_name("slurm.sh")
 NODES = ("node1", "node2")
+SOON = "StartTime=now+2"  # SLURM kills a job that restarts within the second of its requeue
 
 
 class Slurm:
@@ -103,7 +104,7 @@ def test_a_fit_on_two_hosts_is_requeued_and_resumes(slurm):
 
     slurm.run("scancel", "--batch", "--signal=USR1", job)  # as near the time limit
     wait_until(lambda: slurm.states() == ["PD"])
-    slurm.run("scontrol", "update", f"job={job}", "StartTime=now")
+    slurm.run("scontrol", "update", f"job={job}", SOON)
     wait_until(lambda: not slurm.states())
     assert "Resuming after sweep" in logs() and "Traceback" not in logs()
     expected = mvgs.fit("lines.zarr", "data/phenotypes.csv", env="env", tolerance=1e-5)
