@@ -120,7 +120,10 @@ class SweepMemory:
         }
         if self.known:
             return arrays
-        piece = 50 * min(count, ROWS_AT_ONCE) * (1 + (form.entries if form else 1))
+        entries = form.entries if form else 1
+        if form and form.splined:  # a piece holds X and one term, not all of a trend's terms
+            entries = max(entries - 2 * self.random_terms, 1)
+        piece = 50 * min(count, ROWS_AT_ONCE) * (1 + entries)
         products = 4 * 8 * min(PROBES * fixed, MOST_PRODUCTS)
         if len(self.work.columns) > 1:
             arrays["scores of the components"] = 8 * _COMPONENTS * self.genotyped + piece + products

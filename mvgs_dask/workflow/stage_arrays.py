@@ -86,7 +86,7 @@ def scoring(shape: Shape, lines: int) -> Arrays:
 
 
 def fields(shape: Shape) -> Arrays:
-    return {"bases of the trends": 12 * FIELD_ENTRIES * shape.values}
+    return {"bases of the trends": 8 * FIELD_ENTRIES * shape.values}
 
 
 def pedigree(individuals: int) -> Arrays:
