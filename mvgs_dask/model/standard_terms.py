@@ -10,7 +10,7 @@ from mvgs_dask.covariance.by_name import line_structure, residual_structure, str
 from mvgs_dask.covariance.simple import Diagonal, Known, Unstructured
 from mvgs_dask.covariance.structure import Structure
 from mvgs_dask.design.design import Design, RandomFactor
-from mvgs_dask.design.replication import replicated_columns
+from mvgs_dask.design.replication import replicated_columns, well_replicated
 from mvgs_dask.linalg.sparse_matrices import renumbered
 from mvgs_dask.model.field_trend import field_terms
 from mvgs_dask.model.mixed_model import MixedModel
@@ -79,6 +79,9 @@ def _line_structures(design: Design, options: ModelOptions) -> dict[TermKey, Str
     if not options.line_effect:
         return {}
     replicated, trait = replicated_columns(design), design.trait_codes
+    # A few repeated checks barely tell the two apart, and the estimates would drift for long.
+    if "auto" in options.kernels and options.covariance != "diag" and design.env_codes.max() > 0:
+        replicated &= well_replicated(design)
     if options.method == "reml":  # which can also afford a scale for each column
         return {LINE: line_structure(design.traits, design.envs, bool(replicated.any()))}
     if options.covariance == "diag":
