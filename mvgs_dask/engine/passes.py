@@ -4,6 +4,7 @@ Their results add up over nodes. `term` is the index of a swept term.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -33,9 +34,7 @@ def measure(node: Node, n_blocks: int, by_marker: bool, fixed: bool) -> BlockMea
 
 def spread(node: Node, term: int, effects: np.ndarray, rough: bool) -> Trial:
     """Make Z @ effects (markers x K) the trial."""
-    for markers, block in node.runs(term, rough):
-        own = np.array(effects[markers, node.columns].T, np.float32, order="C")
-        node.total(Shard.spread, block, own, markers.start > 0)
+    node.over_markers(term, rough, Shard.spread, effects.T, node.columns)
     return node.total(Shard.weigh_trial)
 
 
@@ -44,9 +43,10 @@ def gradients(node: Node, term: int, step: Step | None, rough: bool) -> np.ndarr
     if step is not None:
         node.total(Shard.commit, step)
     result = np.zeros((node.n_markers[term], node.n_columns), np.float32)
-    for markers, block in node.runs(term, rough):
-        own = node.total(Shard.gradient, block, None, term if rough else None)
-        result[markers, node.columns] = own.T
+    gradient, first = partial(Shard.gradient, step=None, term=term if rough else None), 0
+    for own in node.over_lines(term, rough, gradient):
+        result[first : first + own.shape[1], node.columns] = own.T
+        first += own.shape[1]
     return result
 
 
@@ -114,12 +114,9 @@ def curvatures(
 ) -> np.ndarray:
     """As `curve`, for the last searches, of which x'Z'W Z x is enough: half the work."""
     node.total(Shard.advance, lengths)
-    for markers, block in node.runs(term, rough):
-        own = np.array(searches[:, markers], np.float32, order="C")
-        node.total(Shard.spread_searches, block, own, markers.start > 0)
+    node.over_markers(term, rough, Shard.spread_searches, searches, slice(None))
     return node.total(Shard.weigh_searches, len(searches))
 
 
 def _over_lines(node: Node, term: int, rough: bool) -> np.ndarray:
-    blocks = (block for _, block in node.runs(term, rough))
-    return np.hstack([node.total(Shard.projected_gradient, block) for block in blocks])
+    return np.hstack(list(node.over_lines(term, rough, Shard.projected_gradient)))

@@ -21,6 +21,7 @@ from mvgs_dask.markers.sources import Source
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 ShardMethod = Callable[Concatenate[Shard, Arguments], Result]
+Spreading = Callable[[Shard, Block, np.ndarray, bool], None]  # such as `Shard.spread`
 
 
 class Team(Protocol):
@@ -69,11 +70,11 @@ class Node:
         self.columns, self.n_columns = work.columns, observations.n_columns
         self.n_markers = [source.n_markers for source in sources]
         capacities = feed_capacities(work, sources, plan, threads, reserved)
+        bounds = _line_ranges(work, observations, work.useful_threads(plan, threads))
         self.feeds = [
-            Feed(source, work.lines, schedule, capacity)
+            Feed(source, work.lines, schedule, capacity, len(bounds) - 1)
             for source, schedule, capacity in zip(sources, plan.schedules, capacities, strict=True)
         ]
-        bounds = _line_ranges(work, observations, work.useful_threads(plan, threads))
         self.pool = ThreadPoolExecutor(max(len(bounds) - 2, 1), "mvgs-sweep")
 
         def shard(first: int, stop: int) -> Shard:
@@ -123,9 +124,34 @@ class Node:
     ) -> Result:
         return function(self, *arguments, **keywords)
 
-    def runs(self, term: int, rough: bool) -> Iterator[tuple[slice, Block]]:
-        """All of a term's markers in stored order, in long blocks."""
-        for markers, block in self.feeds[term].runs():
+    def over_markers(
+        self, term: int, rough: bool, spread: Spreading, effects: np.ndarray, rows: Any
+    ) -> None:
+        """Each shard spreads `effects[rows]` (any x markers), block by block in stored order."""
+        spans = self.feeds[term].spans()
+
+        def through(shard: Shard) -> None:
+            for span in spans:
+                for markers, block in self._runs(term, rough, span, shard):
+                    own = np.array(effects[rows, markers], np.float32, order="C")
+                    spread(shard, block, own, markers.start > 0)
+
+        self.each(through, self.shards)
+
+    def over_lines(
+        self, term: int, rough: bool, sums: Callable[[Shard, Block], np.ndarray]
+    ) -> Iterator[np.ndarray]:
+        """The totals of `sums` (any x markers) for consecutive spans of a term's markers."""
+
+        def through(shard: Shard, span: range) -> np.ndarray:
+            return np.hstack([sums(shard, own) for _, own in self._runs(term, rough, span, shard)])
+
+        return (self.total(through, span) for span in self.feeds[term].spans())
+
+    def _runs(
+        self, term: int, rough: bool, span: range, shard: Shard
+    ) -> Iterator[tuple[slice, Block]]:
+        for markers, block in self.feeds[term].runs(span, shard.place):
             yield markers, block.rough() if rough else block
 
     def close(self) -> None:

@@ -1,7 +1,7 @@
 """Marker blocks for a set of lines: cached as far as memory goes, and otherwise read ahead."""
 
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 from itertools import pairwise, starmap
 
@@ -18,8 +18,10 @@ from mvgs_dask.markers.sources import (
     read_all,
     stride_bytes,
 )
+from mvgs_storage.stores.encoding import row_bytes
 
 _LONGEST_RUN = 5120  # markers, so that temporaries of markers x K stay small
+_CACHED_BYTES = 4e6  # of calls that a thread has read, which the processor's cache still holds
 
 
 class Feed:
@@ -29,7 +31,7 @@ class Feed:
     """
 
     def __init__(
-        self, source: Source, lines: np.ndarray, schedule: Schedule, capacity: int
+        self, source: Source, lines: np.ndarray, schedule: Schedule, capacity: int, threads: int = 1
     ) -> None:
         self._source, self._lines, self._schedule = source, lines, schedule
         self.n_chunks = n_chunks = schedule.n_chunks
@@ -49,7 +51,7 @@ class Feed:
         else:
             n_rows = min(capacity, n_chunks) * source.chunk_markers
             self.rows = new_rows(source.encoding, n_rows, len(lines))
-        self._reader = ThreadPoolExecutor(1, "mvgs-read")
+        self._readers = ThreadPoolExecutor(threads, "mvgs-read")
 
     def blocks(self, seed: Seed) -> Iterator[Block]:
         """The schedule's blocks, each valid until the next is asked for."""
@@ -58,14 +60,31 @@ class Feed:
             for markers in window.blocks:
                 yield self._block(markers, places)
 
-    def runs(self) -> Iterator[tuple[slice, Block]]:
-        """All markers in stored order, at most a window at a time."""
-        size, chunks = self._schedule.chunk_markers, self._schedule.window_chunks()
-        for own, places in zip(chunks, self._loaded(chunks), strict=True):
-            stop = min(int(own[-1] + 1) * size, self._source.n_markers)
-            for start in range(int(own[0]) * size, stop, _LONGEST_RUN):
-                markers = slice(start, min(start + _LONGEST_RUN, stop))
-                yield markers, self._block(np.arange(markers.start, markers.stop), places)
+    def spans(self) -> list[range]:
+        """The chunks in stored order, for `runs`. The cache is filled now."""
+        _finish(*self._load(np.arange(self._n_cached), 0))
+        step = max(_LONGEST_RUN // self._schedule.chunk_markers, 1)
+        chunks = range(self.n_chunks)
+        return [chunks[first : first + step] for first in chunks[::step]]
+
+    def runs(self, span: range, own: slice) -> Iterator[tuple[slice, Block]]:
+        """One of the `spans` in blocks that hold only these lines, each valid until the next.
+
+        Threads with other lines may do the same meanwhile. Each reads for itself, just before use.
+        """
+        source, lines, size = self._source, self._lines[own], self._schedule.chunk_markers
+        step = self._schedule.window
+        if step < self.n_chunks:
+            fitting = _CACHED_BYTES // (size * stride_bytes(source.encoding, len(lines)))
+            step = int(np.clip(fitting, 1, step))
+        rows = self.rows[:, row_bytes(source.encoding, own.start) // self.rows.itemsize :]
+        for first in range(0, len(span), step):
+            chunks = np.array(span[first : first + step])
+            places = self._places(chunks, 0)
+            for chunk in chunks[chunks >= self._n_cached].tolist():
+                source.read(chunk, lines, rows[places[chunk] * size :][:size])
+            markers = slice(int(chunks[0]) * size, chunk_span(source, int(chunks[-1])).stop)
+            yield markers, self._block(np.arange(markers.start, markers.stop), places)
 
     def line_runs(self) -> Iterator[tuple[slice, Callable[[int], tuple[slice, Block]]]]:
         """The lines of each of the store's files, and what reads a chunk of them.
@@ -88,7 +107,7 @@ class Feed:
             yield run, partial(read, run)
 
     def close(self) -> None:
-        self._reader.shutdown()
+        self._readers.shutdown()
 
     def _block(self, markers: np.ndarray, places: np.ndarray) -> Block:
         size = self._schedule.chunk_markers
@@ -96,27 +115,39 @@ class Feed:
         return Block(self.rows, slots, self._source.tables[markers])
 
     def _loaded(self, windows: list[np.ndarray]) -> Iterator[np.ndarray]:
-        """`_load` for each window's chunks, while the next window is read in the background."""
+        """Where each window's chunks lie, while the next window is read in the background."""
         ahead = None
         for turn, chunks in enumerate(windows):
-            places = self._load(chunks, turn) if ahead is None else ahead.result()
-            ahead = None
+            places = _finish(*(ahead or self._load(chunks, turn)))
             following = windows[turn + 1 : turn + self._turns]
-            if following and not self._held[following[0]].all():
-                ahead = self._reader.submit(self._load, following[0], turn + 1)
+            ahead = self._load(following[0], turn + 1) if following else None
             yield places
 
-    def _load(self, chunks: np.ndarray, turn: int) -> np.ndarray:
-        """Read the chunks that are not held, and return where each chunk lies."""
-        size = self._schedule.chunk_markers
-        places = np.arange(self._schedule.n_chunks)
+    def _places(self, chunks: np.ndarray, turn: int) -> np.ndarray:
+        """Where each chunk lies while these are used."""
+        places = np.arange(self.n_chunks)
         passing = chunks[chunks >= self._n_cached]
         first = self._n_cached + (self._turns > 1) * (turn % 2) * self._schedule.window
         places[passing] = first + np.arange(len(passing))
-        for chunk in chunks[~self._held[chunks]].tolist():
+        return places
+
+    def _load(self, chunks: np.ndarray, turn: int) -> tuple[np.ndarray, list[Future]]:
+        """`_places`, and the readings, now begun, of the chunks that are not held."""
+        size, places = self._schedule.chunk_markers, self._places(chunks, turn)
+
+        def read(chunk: int) -> None:
             self._source.read(chunk, self._lines, self.rows[places[chunk] * size :][:size])
             self._held[chunk] = chunk < self._n_cached
-        return places
+
+        return places, [
+            self._readers.submit(read, at) for at in chunks[~self._held[chunks]].tolist()
+        ]
+
+
+def _finish(places: np.ndarray, readings: list[Future]) -> np.ndarray:
+    for reading in readings:
+        reading.result()
+    return places
 
 
 def _run_chunks(source: Source, lines: np.ndarray) -> int:

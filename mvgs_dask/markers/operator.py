@@ -1,10 +1,9 @@
 """The centred marker matrix as an operator that streams from its store."""
 
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy.linalg import blas
@@ -21,6 +20,7 @@ from mvgs_dask.markers.sources import (
     read_all,
     stride_bytes,
 )
+from mvgs_dask.markers.threads import in_threads
 from mvgs_storage.common.resources import blas_threads, headroom, machine_cores
 from mvgs_storage.stores.genotype_store import GenotypeStore
 
@@ -44,9 +44,9 @@ class MarkerMatrix:
         """`means` take the place of the store's own, as for candidates."""
         self.store, self.memory, self.threads = store, memory, threads
         self.source = StoredMarkers.of(store)
-        if means is not None:
-            self.source = replace(self.source, means=means)
         self.n_lines, self.n_markers = store.n_lines, store.n_markers
+        means = self.source.means if means is None else means
+        self.source = replace(self.source, means=means, threads=self._threads(1))
         self.total_variance = self.source.total_variance
         self._held: dict[tuple[int, int], np.ndarray] = {}  # rows, by first line and chunk
         self._n_held = 0  # chunks that may be held
@@ -95,7 +95,7 @@ class MarkerMatrix:
             for lines in self._line_ranges()
             for first in range(0, len(lines), step)
         ]
-        _each(fill, tasks, threads)
+        in_threads(fill, tasks, threads)
         return result.reshape(self.n_lines, *effects.shape[1:])
 
     def transpose_multiply(self, values: np.ndarray, dtype: type = np.float64) -> np.ndarray:
@@ -113,7 +113,7 @@ class MarkerMatrix:
             part = aligned_zeros((columns.shape[1], padded(len(lines))))
             part[:, : len(lines)] = columns[lines[0] : lines[-1] + 1].T
             shares = [range(first, self.store.n_chunks, threads) for first in range(threads)]
-            _each(fill, [(lines, part, chunks) for chunks in shares], threads)
+            in_threads(fill, [(lines, part, chunks) for chunks in shares], threads)
         return result.reshape(self.n_markers, *values.shape[1:])
 
     def blocks(self, rows: np.ndarray | None = None) -> Iterator[tuple[slice, np.ndarray]]:
@@ -125,10 +125,13 @@ class MarkerMatrix:
     def line_norms(self) -> np.ndarray:
         """The diagonal of Z Z'."""
         norms = np.zeros(self.n_lines)
-        for lines in self._line_ranges():
+
+        def fill(lines: np.ndarray) -> None:
             own = norms[lines[0] : lines[-1] + 1]
             for _, block in self._whole_range(lines, range(self.store.n_chunks), 0, len(lines)):
                 own += block.line_norms(padded(len(lines)))[: len(lines)]
+
+        in_threads(fill, self._line_ranges(), self._threads(1))
         return norms
 
     def between(self, rows: np.ndarray, every: int = 1) -> Iterator[tuple[slice, np.ndarray]]:
@@ -140,21 +143,23 @@ class MarkerMatrix:
         ours = read_all(source, rows)
         scale = self.total_variance / max(source.variances[::every].sum(), 1e-30)
         threads = self._threads(len(rows) // every)
-        shares = list(row_tiles(len(rows), 1, -(-len(rows) // threads)))
 
-        def add(task: tuple[Block, np.ndarray, np.ndarray]) -> None:
-            theirs, dosages, out = task
-            theirs.sum_over_markers(dosages.T, out, add=True)
-
-        for lines in self._line_ranges():
-            total = aligned_zeros((len(rows), padded(len(lines))))
+        def fill(task: tuple[np.ndarray, np.ndarray]) -> None:
+            lines, out = task
             for markers, block in self._encoded(lines, every):
                 used = np.arange(0, len(block.slots), every)
                 dosages = self._block(ours[markers], markers).take(used).dosages(len(rows))
                 theirs = self._block(block.rows, markers).take(used)
-                _each(add, [(theirs, dosages[:, own], total[own]) for own in shares], threads)
-            total *= np.float32(scale)
-            yield slice(int(lines[0]), int(lines[-1]) + 1), total[:, : len(lines)]
+                theirs.sum_over_markers(dosages.T, out, add=True)
+            out *= np.float32(scale)
+
+        for lines in self._line_ranges():
+            step = padded(-(-len(lines) // threads))
+            parts = np.split(lines, range(step, len(lines), step))
+            tasks = [(part, aligned_zeros((len(rows), padded(len(part))))) for part in parts]
+            in_threads(fill, tasks, threads)
+            for part, total in tasks:
+                yield slice(int(part[0]), int(part[-1]) + 1), total[:, : len(part)]
 
     def gram(self, rows: np.ndarray, dtype: type = np.float64) -> np.ndarray:
         """Z Z' for ascending rows."""
@@ -185,7 +190,7 @@ class MarkerMatrix:
 
         for markers, block in self._encoded(lines, -(-GRAM_MARKERS // self.source.chunk_markers)):
             tasks = [(block, markers, first) for first in range(0, size, GRAM_LINES)]
-            _each(add, tasks[::-1], self._threads(size // 8))
+            in_threads(add, tasks[::-1], self._threads(size // 8))
         along -= means @ means / 2
         for tile in row_tiles(size, size):
             gram[tile, : tile.stop] -= along[tile, None] + along[: tile.stop]
@@ -232,13 +237,3 @@ class MarkerMatrix:
         if self.n_lines * self.n_markers * n_columns < _THREADED_FROM:
             return 1
         return self.threads or machine_cores()
-
-
-def _each(function: Callable[[Any], None], tasks: list, threads: int) -> None:
-    with blas_threads(1):
-        if threads == 1:
-            for task in tasks:
-                function(task)
-            return
-        with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(function, tasks))

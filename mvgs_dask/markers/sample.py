@@ -6,6 +6,7 @@ from scipy.linalg import blas
 from mvgs_dask.linalg.tiles import mirror_lower
 from mvgs_dask.markers.blocks import GRAM_LINES, GRAM_MARKERS, Block
 from mvgs_dask.markers.sources import Source, StoredMarkers, aligned_zeros, padded, read_all
+from mvgs_dask.markers.threads import in_threads
 
 _MOST_FILES = 16  # per chunk, so that a sample of millions of lines is not a pass over them
 _RUN = 5120  # markers whose effects are copied at a time
@@ -40,10 +41,13 @@ class Sample:
         size = self.n_lines
         gram = np.zeros((size, size), np.float32)
         if self._block.countable:
-            for _, block in self._block.parts(GRAM_MARKERS):
-                for first in range(0, size, GRAM_LINES):
-                    stop = min(first + GRAM_LINES, size)
+
+            def add(first: int) -> None:
+                stop = min(first + GRAM_LINES, size)
+                for _, block in self._block.parts(GRAM_MARKERS):
                     gram[first:stop, :stop] += block.dosage_products(first, stop)[1]
+
+            in_threads(add, range(0, size, GRAM_LINES)[::-1], self._source.threads)
         else:
             for _, block in self._block.parts():
                 blas.ssyrk(1.0, block.dosages(size).T, beta=1.0, c=gram.T, overwrite_c=True)

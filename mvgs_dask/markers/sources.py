@@ -7,6 +7,7 @@ import numpy as np
 
 from mvgs_dask.kernels.decode import select_packed
 from mvgs_dask.kernels.products import LINE_UNIT
+from mvgs_dask.markers.threads import in_threads
 from mvgs_storage.stores.encoding import dtype_of, row_bytes, width_of
 from mvgs_storage.stores.genotype_store import GenotypeStore
 
@@ -44,6 +45,7 @@ class StoredMarkers:
     means: np.ndarray
     variances: np.ndarray
     complete: np.ndarray  # whether every line has a call
+    threads: int = 1  # for `read_all`
     orthogonal = False
     repeats = 1
 
@@ -114,6 +116,7 @@ class FactorMarkers:
     orthogonal: bool
     repeats: int = 1  # passes that make one sweep
     encoding = "float"
+    threads = 1
     chunk_markers = 256
     total_variance = 1.0
 
@@ -150,6 +153,9 @@ def read_all(source: Source, lines: np.ndarray) -> np.ndarray:
     if isinstance(source, FactorMarkers) and np.array_equal(lines, source.lines):
         return source.rows
     rows = new_rows(source.encoding, source.n_markers, len(lines))
-    for chunk in range(n_chunks(source)):
+
+    def read(chunk: int) -> None:
         source.read(chunk, lines, rows[chunk_span(source, chunk)])
+
+    in_threads(read, range(n_chunks(source)), source.threads)
     return rows

@@ -77,7 +77,7 @@ class Shard:
         columns: np.ndarray,
         dense: bool,
     ) -> None:
-        self.lines, self._first = lines, first
+        self.lines, self.place = lines, slice(first, first + len(lines))
         position = np.zeros(lines[-1] + 1, np.int32)
         position[lines] = np.arange(len(lines))
         line = position[observations.line]
@@ -180,7 +180,7 @@ class Shard:
     def take_searches(self, spread: np.ndarray) -> None:
         """Z x for all of the node's lines."""
         own = self._projection.searches
-        own[: len(spread)] = spread[:, self._first :][:, : own.shape[1]]
+        own[: len(spread)] = spread[:, self.place.start :][:, : own.shape[1]]
 
     def spread_searches(self, block: Block, searches: np.ndarray, add: bool) -> None:
         self._projection.spread(self._own(block), searches, add)
@@ -239,7 +239,7 @@ class Shard:
         return ByObservation([(self.records.index, self.records.weighted_residuals())])
 
     def _own(self, block: Block) -> Block:
-        return block._replace(first=self._first) if self._first else block
+        return block._replace(first=self.place.start) if self.place.start else block
 
     def _reference(self, term: int) -> np.ndarray:
         """s0 by cell, from which rough gradients are taken. It starts at zero."""
