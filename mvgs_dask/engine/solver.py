@@ -143,7 +143,9 @@ class Solver:
         return fixed, self.team.total(Shard.weighted_residuals).gathered(size, np.float32)
 
     def state(self) -> State:
-        state: State = {}
+        state: State = {
+            f"triangular_{t.index}": np.array(True) for t in self.swept if t.source.triangular
+        }
         size = self.model.design.n_observations
         for number in reversed(range(len(self._responses))):  # ending on the data
             if len(self._responses) > 1:
@@ -163,8 +165,9 @@ class Solver:
             swept, absorbed = self._response(number)
             for term in swept:
                 term.effects[:] = state[f"{_prefix(number)}effects_{term.index}"] if state else 0
-                rough = bool(state) and self._plan.methods[term.index].rough
-                term.course.rounding = Rounding.unknown() if rough else Rounding()
+                # A Cholesky factor's rounding depends on the threads and the processor.
+                inexact = self._plan.methods[term.index].rough or term.source.triangular
+                term.course.rounding = Rounding.unknown() if state and inexact else Rounding()
                 term.course.search = None
             absorbed[:] = state[f"{_prefix(number)}nuisance"] if state else 0
         self.swept, self.absorbed.values = self._responses[0]

@@ -11,6 +11,7 @@ from mvgs_dask.engine.checkpoints import Checkpoints, State
 from mvgs_dask.estimators.monitor import Monitor
 from mvgs_dask.estimators.problem import Problem, Solution
 from mvgs_dask.estimators.solver_setup import Setup, set_up
+from mvgs_dask.estimators.spectral import saved_kinds
 from mvgs_dask.estimators.updates.moments import PseudoExpectation
 from mvgs_dask.estimators.updates.momentum import Accelerated
 from mvgs_dask.estimators.updates.monte_carlo import MonteCarloReml
@@ -64,8 +65,11 @@ def solve(problem: Problem, watch_values: bool = True, exact: Exact | None = Non
     Without `watch_values`, breeding values that sweeps find too slowly need not converge.
     `exact` gives the solution for any variances, and helps the sweeps on where they only creep.
     """
-    setup, monitor = set_up(problem), Monitor(problem, watch_values)
     checkpoints = problem.checkpoints or (Checkpoints(None, {}) if problem.run.client else None)
+    state = checkpoints.load(STAGE) if checkpoints else None
+    kinds = saved_kinds(problem, state) if state else None
+    del state
+    setup, monitor = set_up(problem, kinds), Monitor(problem, watch_values)
     update, losses, furthest = None, 0, 0
     # Our own threads share out the products; BLAS threads would fight them for the cores.
     with blas_threads(1), closing(setup.solver) as solver:

@@ -124,18 +124,20 @@ def _loadings(outcome: Outcome, variances: Variances, scale: np.ndarray) -> xr.D
     )
 
 
-def set_up(problem: Problem) -> Setup:
-    """Choose the route and plan the memory. The residuals are not made until they are needed."""
+def set_up(problem: Problem, kinds: list[spectral.Kind] | None = None) -> Setup:
+    """Choose the route, unless `kinds` give it, and plan the memory. No residuals are made yet."""
     design, run = problem.design, problem.run
     _check_route(problem)
     adjustment = Adjustment(design)
     observations, absorbed = _observations(problem, adjustment)
     lines, n_cells = observations.lines(), int(new_cells(design.line, design.starts).sum())
+    related = problem.relationships
+    kinds = kinds or [spectral.fastest_kind(problem, own, n_cells, len(lines)) for own in related]
     factors = tuple(
-        spectral.factorise(problem, relationship, lines, n_cells)
-        if spectral.wanted(problem, relationship, n_cells, len(lines))
-        else None
-        for relationship in problem.relationships
+        None
+        if kind == "markers"
+        else spectral.factorise(problem, relationship, lines, n_cells, kind == "cholesky")
+        for relationship, kind in zip(related, kinds, strict=True)
     )
     sources: tuple[Source, ...] = tuple(
         factor.source if factor else relationship.markers.source  # type: ignore[union-attr]

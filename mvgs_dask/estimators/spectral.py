@@ -1,24 +1,30 @@
-"""The spectral route: the scaled eigenvectors of a relationship matrix stand in for markers.
+"""The spectral route: a factor of a relationship matrix stands in for markers.
 
 With G = F F' among the lines that have records, g = F gamma is the same model as g ~ N(0, G).
-G is centred over those lines, which only moves the intercepts.
+G is centred over those lines, which only moves the intercepts. F holds its scaled eigenvectors or,
+where those would take long, a Cholesky factor.
 """
 
 from dataclasses import dataclass
+from typing import Literal
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import fft, linalg
 
+from mvgs_dask.engine.checkpoints import State
+from mvgs_dask.estimators.cholesky_factor import CholeskyFactor
 from mvgs_dask.estimators.problem import Problem
 from mvgs_dask.kernels import costs
 from mvgs_dask.linalg.tiles import row_tiles
 from mvgs_dask.markers.sources import FactorMarkers, new_rows
+from mvgs_dask.options import ModelOptions
 from mvgs_dask.relationships.relationship import Relationship
 from mvgs_storage.common.errors import InputError
 from mvgs_storage.common.resources import blas_threads, machine_cores, machine_memory, require
 
 _DOUBLE_LINES = 2000
+_CHOLESKY_LINES = 2000  # up to here the eigenvectors take about a second
 _THREADED_LINES = 1000
 _NULL = 1e-6  # eigenvalues below this share of the largest are rounding errors
 _NEARLY_BALANCED = 0.7  # share of cells with records, from which eigenvectors stay near orthogonal
@@ -26,12 +32,14 @@ _TYPICAL_SWEEPS = 30
 _REST_OF_THE_FIT = 700e6  # bytes of a cap that the route leaves alone
 _ALWAYS_FITS = 20e6
 
+Kind = Literal["markers", "eigenvectors", "cholesky"]
+
 # Simulated trials solve many times with the same lines.
 _latest: "WeakKeyDictionary[Relationship, Factor]" = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
-class Factor:
+class EigenFactor:
     """`source.rows` is Q F'. The rotation Q is the identity if `signs` is None.
 
     In sparse data, eigenvectors of very different lengths make a poorly conditioned sweep;
@@ -41,24 +49,16 @@ class Factor:
     source: FactorMarkers
     eigenvalues: np.ndarray
     signs: np.ndarray | None
-    row_means: np.ndarray  # of G, before centring
 
-    def coefficients(self, effects: np.ndarray, n_lines: int) -> np.ndarray:
-        """a, for all genotyped lines, with G a = F gamma + `offsets(a)` on those with records."""
-        scaled, lines = self._divided(effects.astype(np.float64)), self.source.lines
-        result = np.zeros((n_lines, effects.shape[1]))
-        for tile in row_tiles(len(lines), len(scaled)):
-            result[lines[tile]] = self.source.rows[:, tile].T.astype(np.float64) @ scaled
-        result[lines] -= result[lines].mean(axis=0)
-        return result
-
-    def offsets(self, coefficients: np.ndarray) -> np.ndarray:
-        return self.row_means @ coefficients[self.source.lines]
+    def solved(self, effects: np.ndarray) -> np.ndarray:
+        """a, for the lines with records, with G a = F effects."""
+        scaled, size = self._divided(effects.astype(np.float64)), len(self.source.lines)
+        tiles = (self.source.rows[:, tile] for tile in row_tiles(size, len(scaled)))
+        return np.vstack([tile.T.astype(np.float64) @ scaled for tile in tiles])
 
     def effects_for(self, values: np.ndarray) -> np.ndarray:
-        """The effects that come nearest to these genetic values of all lines."""
-        lines = self.source.lines
-        products = self.source.rows[:, : len(lines)] @ values[lines].astype(np.float32)
+        """The effects that come nearest to these values of the lines with records."""
+        products = self.source.rows[:, : len(values)] @ values.astype(np.float32)
         return self._divided(products.astype(np.float64))
 
     def _divided(self, effects: np.ndarray) -> np.ndarray:
@@ -69,62 +69,131 @@ class Factor:
         return np.asarray(fft.dct(plain, axis=0, norm="ortho"))
 
 
-def wanted(problem: Problem, relationship: Relationship, n_cells: int, n_lines: int) -> bool:
-    """Whether this term is solved on eigenvectors. `n_lines` have records, in `n_cells` cells."""
+@dataclass(frozen=True)
+class Factor:
+    """The way between a factor's effects and all genotyped lines."""
+
+    root: EigenFactor | CholeskyFactor
+    row_means: np.ndarray  # of G, before centring
+
+    @property
+    def source(self) -> FactorMarkers:
+        return self.root.source
+
+    def coefficients(self, effects: np.ndarray, n_lines: int) -> np.ndarray:
+        """a, for all genotyped lines, with G a = F gamma + `offsets(a)` on those with records."""
+        result, solved = np.zeros((n_lines, effects.shape[1])), self.root.solved(effects)
+        result[self.source.lines] = solved - solved.mean(axis=0)
+        return result
+
+    def offsets(self, coefficients: np.ndarray) -> np.ndarray:
+        return self.row_means @ coefficients[self.source.lines]
+
+    def effects_for(self, values: np.ndarray) -> np.ndarray:
+        """The effects that come nearest to these genetic values of all lines."""
+        return self.root.effects_for(values[self.source.lines])
+
+
+def saved_kinds(problem: Problem, state: State) -> list[Kind]:
+    """What a checkpoint's effects belong to. Its fit goes on with those, whatever is faster now."""
+    kinds: list[Kind] = []
+    for index, relationship in enumerate(problem.relationships):
+        markers = None if problem.model.route in ("spectral", "evd") else relationship.markers
+        if f"triangular_{index}" in state:
+            kinds.append("cholesky")
+        elif markers and len(state[f"effects_{index}"]) == markers.n_markers:
+            kinds.append("markers")
+        else:
+            kinds.append("eigenvectors")
+    return kinds
+
+
+def fastest_kind(problem: Problem, relationship: Relationship, n_cells: int, n_lines: int) -> Kind:
+    """What this term's effects should belong to. `n_lines` have records, in `n_cells` cells."""
     model, run = problem.model, problem.run
+    # A kinship from elsewhere may have small negative eigenvalues.
+    triangular = relationship.store is not None and takes_cholesky(model, n_lines)
+    factor: Kind = "cholesky" if triangular else "eigenvectors"
     if relationship.markers is None or model.route in ("spectral", "evd"):
-        return True
+        return factor
     n_markers = relationship.markers.n_markers
     # Rotating the markers changes THGS, and a cluster is there to stream them.
     changes_estimator = model.method == "thgs" and problem.known is None
     if model.route != "auto" or changes_estimator or run.client or n_lines >= n_markers:
-        return False
-    room = max(((run.memory or machine_memory()) - _REST_OF_THE_FIT) / 2, _ALWAYS_FITS)
-    if factor_bytes(n_lines) > room:
-        return False
+        return "markers"
+    room = (run.memory or machine_memory()) - _REST_OF_THE_FIT
+    if factor_bytes(n_lines, triangular) > (room if triangular else max(room / 2, _ALWAYS_FITS)):
+        return "markers"
     n_columns = problem.design.n_columns
     genotype = min(costs.dense_genotype(n_columns), costs.sparse_genotype(n_cells / n_lines))
     marker = _TYPICAL_SWEEPS * (n_lines * genotype + costs.BLOCK / 128)
-    passes = 1 if _fill(problem, n_cells, n_lines) >= _NEARLY_BALANCED else 4
-    setup = n_lines**2 * (n_markers * costs.MULTIPLY_ADD / 2 + n_lines * costs.EIGEN)
-    return (
-        setup * _dtype(n_lines)().itemsize / 4 + 2 * passes * n_lines * marker < n_markers * marker
-    )
+    gram = n_lines**2 * n_markers * costs.MULTIPLY_ADD / 2
+    if triangular:  # fits with so many records need about half the sweeps
+        setup, passes = 2 * (gram + n_lines**3 * costs.CHOLESKY), 1
+    else:
+        setup = (gram + n_lines**3 * costs.EIGEN) * _dtype(n_lines)().itemsize / 4
+        passes = 1 if _fill(problem, n_cells, n_lines) >= _NEARLY_BALANCED else 4
+    return factor if setup + 2 * passes * n_lines * marker < n_markers * marker else "markers"
 
 
-def factor_bytes(n_lines: int) -> float:
-    return 4.0 * _dtype(n_lines)().itemsize * n_lines**2
+def takes_cholesky(model: ModelOptions, n_lines: int) -> bool:
+    """For a relationship from genotypes. THGS is defined on the eigenvectors."""
+    return n_lines > _CHOLESKY_LINES and model.route == "auto" and model.method != "thgs"
+
+
+def factor_bytes(n_lines: int, triangular: bool) -> float:
+    """The peak while it is made."""
+    return (2 * 4.0 if triangular else 4.0 * _dtype(n_lines)().itemsize) * n_lines**2
 
 
 def factorise(
-    problem: Problem, relationship: Relationship, lines: np.ndarray, n_cells: int
+    problem: Problem, relationship: Relationship, lines: np.ndarray, n_cells: int, triangular: bool
 ) -> Factor:
     """`lines` are those with records."""
-    orthogonal = _fill(problem, n_cells, len(lines)) >= _NEARLY_BALANCED
+    orthogonal = not triangular and _fill(problem, n_cells, len(lines)) >= _NEARLY_BALANCED
     orthogonal |= problem.model.method == "thgs" and problem.known is None
     factor = _latest.pop(relationship, None)
     if not (
         factor
-        and factor.source.orthogonal == orthogonal
+        and (factor.source.orthogonal, factor.source.triangular) == (orthogonal, triangular)
         and np.array_equal(factor.source.lines, lines)
     ):
         del factor
         task = f"Decomposing the {relationship.name} relationships of {len(lines):,} lines"
-        require(factor_bytes(len(lines)), problem.run.memory, task)
+        require(factor_bytes(len(lines), triangular), problem.run.memory, task)
         threads = problem.run.threads or machine_cores()
         with blas_threads(threads if len(lines) >= _THREADED_LINES else 1):
-            factor = _decompose(relationship, lines, orthogonal)
+            if triangular:
+                factor = _cholesky(relationship, lines)
+            else:
+                factor = _decompose(relationship, lines, orthogonal)
     _latest[relationship] = factor
     return factor
+
+
+def forget_factors(problem: Problem) -> None:
+    """Free their memory for the results."""
+    for relationship in problem.relationships:
+        _latest.pop(relationship, None)
+
+
+def _cholesky(relationship: Relationship, lines: np.ndarray) -> Factor:
+    means, matrix = _centred(relationship, lines, np.float32)
+    _check_differences(relationship, float(matrix.diagonal().max()))
+    return Factor(CholeskyFactor.of(matrix, lines, 1 if relationship.markers else 2), means)
+
+
+def _check_differences(relationship: Relationship, largest: float) -> None:
+    if largest <= _NULL * relationship.mean_diagonal:
+        raise InputError(
+            f"The lines with records do not differ in their {relationship.name} relationships."
+        )
 
 
 def _decompose(relationship: Relationship, lines: np.ndarray, orthogonal: bool) -> Factor:
     size = len(lines)
     means, values, vectors = _centred_eigenvectors(relationship, lines)
-    if values[-1] <= _NULL * relationship.mean_diagonal:
-        raise InputError(
-            f"The lines with records do not differ in their {relationship.name} relationships."
-        )
+    _check_differences(relationship, values[-1])
     random = np.random.default_rng(0)
     kept = random.permutation(np.flatnonzero(values > _NULL * values[-1]))
     signs = None if orthogonal else random.choice([-1.0, 1.0], len(kept))
@@ -138,7 +207,7 @@ def _decompose(relationship: Relationship, lines: np.ndarray, orthogonal: bool) 
     n_markers = relationship.markers.n_markers if relationship.markers else 2 * size
     repeats = 1 if orthogonal else int(np.clip(n_markers // size, 1, 4))
     source = FactorMarkers(rows, lines, variances, orthogonal, repeats)
-    return Factor(source, values[kept].astype(np.float64), signs, means)
+    return Factor(EigenFactor(source, values[kept].astype(np.float64), signs), means)
 
 
 def _centred_eigenvectors(relationship: Relationship, lines: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -149,11 +218,17 @@ def _centred_eigenvectors(relationship: Relationship, lines: np.ndarray) -> tupl
         vectors, lengths, _ = linalg.svd(root - centre, full_matrices=False, overwrite_a=True)
         return root @ centre, lengths[::-1] ** 2, vectors[:, ::-1]
     del root
-    matrix = relationship.matrix(lines, _dtype(len(lines)))
+    means, matrix = _centred(relationship, lines, _dtype(len(lines)))
+    return means, *linalg.eigh(matrix.T, overwrite_a=True, check_finite=False, driver="evd")
+
+
+def _centred(relationship: Relationship, lines: np.ndarray, dtype: type) -> tuple[np.ndarray, ...]:
+    """The row means of G, and G once it is centred."""
+    matrix = np.ascontiguousarray(relationship.matrix(lines, dtype))
     means = matrix.mean(axis=1, dtype=np.float64)
     matrix -= means.astype(matrix.dtype)
     matrix -= (means - means.mean()).astype(matrix.dtype)[:, None]
-    return means, *linalg.eigh(matrix.T, overwrite_a=True, check_finite=False, driver="evd")
+    return means, matrix
 
 
 def _fill(problem: Problem, n_cells: int, n_lines: int) -> float:

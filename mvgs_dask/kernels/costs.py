@@ -10,7 +10,7 @@ GENERAL_OBSERVATION = 20.0  # the same with fixed effects, random terms or resid
 MULTIPLY_ADD = 0.02  # in BLAS
 READ_BYTE, HELD_BYTE = 0.3, 0.1  # of genotypes, from a store and from memory
 EXACT = 3.0  # times the cost of a rough product
-EIGEN = 0.12  # times size^3
+EIGEN, CHOLESKY = 0.12, 0.01  # times size^3
 
 
 def dense_genotype(n_columns: int) -> float:

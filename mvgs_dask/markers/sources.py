@@ -46,7 +46,7 @@ class StoredMarkers:
     variances: np.ndarray
     complete: np.ndarray  # whether every line has a call
     threads: int = 1  # for `read_all`
-    orthogonal = False
+    orthogonal = triangular = False
     repeats = 1
 
     @classmethod
@@ -115,6 +115,7 @@ class FactorMarkers:
     variances: np.ndarray  # of each row
     orthogonal: bool
     repeats: int = 1  # passes that make one sweep
+    triangular: bool = False  # whether F is a rotated Cholesky factor
     encoding = "float"
     threads = 1
     chunk_markers = 256

@@ -11,7 +11,7 @@ from mvgs_dask.engine.footprint import Arrays
 from mvgs_dask.estimators.animal_model.by_size import iterating_bytes
 from mvgs_dask.estimators.reml import route_memory
 from mvgs_dask.estimators.reml.pcg import PcgSettings
-from mvgs_dask.estimators.spectral import factor_bytes
+from mvgs_dask.estimators.spectral import factor_bytes, takes_cholesky
 from mvgs_dask.model.sizes import ModelSizes
 from mvgs_dask.model.standard_terms import covariance_name
 from mvgs_dask.options import ModelOptions
@@ -43,6 +43,7 @@ class Equations:
         lines = shape.lines if is_hybrid else max(panel.lines, shape.lines)
         on_lines = max(related, 1) + bool(model.line_effect)
         random = (shape.random_effects // max(shape.random_terms * shape.columns, 1),)
+        self._triangular = bool(kernels) and takes_cholesky(model, shape.lines)
         self._factors = 1 if is_hybrid else held  # a general ability has few eigenvectors
         self.sizes = ModelSizes(
             lines=lines,
@@ -74,7 +75,7 @@ class Equations:
         if not spectral:
             return {}
         earlier = 4 * (spectral - 1) * sizes.tested**2
-        return {"eigenvectors": factor_bytes(sizes.tested) + earlier}
+        return {"factors": factor_bytes(sizes.tested, self._triangular) + earlier}
 
     def assessing(self) -> Arrays:
         """The reliabilities that were asked for by name."""

@@ -11,6 +11,7 @@ from mvgs_dask.design.design import Design
 from mvgs_dask.engine.checkpoints import Checkpoints, saved_method
 from mvgs_dask.estimators.monitor import CALM_SWEEPS
 from mvgs_dask.estimators.problem import Problem
+from mvgs_dask.estimators.spectral import forget_factors
 from mvgs_dask.outliers.handling import OutlierCheck
 from mvgs_dask.prediction.new_environments import add_environments
 from mvgs_dask.prediction.relatedness import relatedness_variables
@@ -207,6 +208,7 @@ class Job:
         with problem.checkpoints.resuming() if problem.checkpoints else nullcontext():
             checked = self._outliers.fit(problem)
         problem, solution = checked.problem, checked.solution
+        forget_factors(problem)
         if not solution.converged:
             left = solution.errors[-1]
             if left <= problem.run.tolerance:  # but not for long enough to be believed

@@ -1,6 +1,7 @@
 """Kernels that share one covariance, and the whole genetic value."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import mvgs_dask as mvgs
@@ -69,6 +70,17 @@ def test_auto_finds_the_kernel_and_keeps_it_out_of_the_breeding_values(kernel):
 def test_auto_adds_little_to_an_additive_trait():
     fit = trials.fit(TRAINING, records_with("additive", 0), kernels="auto")
     assert fit.summary["kernel_shares"]["additive"] > 0.8
+
+
+@pytest.mark.parametrize("repeated, interacts", [(5, False), (120, True)])
+def test_auto_fits_no_interaction_from_a_few_repeated_checks(repeated, interacts):
+    records = records_with("additive", 0)
+    again = records[records["line"].isin(TRAINING.index[:repeated])]
+    again = again.assign(y0=again["y0"] + np.random.default_rng(3).normal(size=len(again)))
+    fit = trials.fit(TRAINING, pd.concat([records, again]), kernels="auto")
+    line = fit.dataset["term_covariance"].sel(term="line").values
+    assert fit.converged
+    assert (np.linalg.matrix_rank(line, 1e-9 * line.max()) > 1) == interacts
 
 
 def test_two_kernels_that_are_much_alike_share_a_covariance_and_converge():
