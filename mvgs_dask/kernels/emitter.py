@@ -8,8 +8,9 @@ Encoded genotypes are rows, one per marker, whose type tells the encoding: uint3
 0, 1, 2 and a missing call. Only 2-bit calls are looked up; the others add the table's first entry.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import reduce
 from typing import Any
 
 from llvmlite import ir
@@ -22,8 +23,9 @@ if _FEATURES is None:
     _FEATURES = codegen.get_host_cpu_features()
 WIDE = "+avx512f" in _FEATURES
 LANES = 16 if WIDE else 8
-# With AVX-512, float32 multiplies as fast as the 256-bit integer instructions do.
-INTEGERS = "+avx2" in _FEATURES and not WIDE
+VNNI = WIDE and "+avx512bw" in _FEATURES and "+avx512vnni" in _FEATURES
+# AVX-512 without VNNI multiplies float32 as fast as the 256-bit integer instructions do.
+INTEGERS = VNNI or ("+avx2" in _FEATURES and not WIDE)
 _LOOKUP = (
     "llvm.x86.avx512.vpermilvar.ps.512"
     if WIDE
@@ -109,14 +111,14 @@ class Emitter:
 
     def total(self, *accumulators: Value) -> Value:
         """The sum of all lanes."""
-        vector, size = self.ir.load(accumulators[0]), LANES
-        for accumulator in accumulators[1:]:
-            vector = self.ir.fadd(vector, self.ir.load(accumulator))
-        while size > 1:
-            halves = (range(size // 2), range(size // 2, size))
-            vector = self.ir.fadd(*(self.shuffle(vector, list(half)) for half in halves))
-            size //= 2
-        return self.ir.extract_element(vector, _WORD(0))
+        vector = reduce(self.ir.fadd, map(self.ir.load, accumulators))
+        return self.ir.extract_element(self._totals([vector]), _WORD(0))
+
+    def add_totals(self, accumulators: list[Value], array: Value, *indices: Value) -> None:
+        """Add the `total` of each of 1, 2 or 4 accumulators to the elements from this one."""
+        totals = self._totals(list(map(self.ir.load, accumulators)))
+        before = self._load(self.address(array, *indices), totals.type)
+        self.store(self.ir.fadd(before, totals), array, *indices)
 
     def decoder(self, rows: Value, slot: Value, tables: Value, marker: Value) -> Callable:
         """line -> the centred dosages of `LANES` lines from that one, a multiple of `LANES`."""
@@ -161,9 +163,25 @@ class Emitter:
         called = build.fadd(build.sitofp(codes, _FLOATS), zeros)
         return build.select(build.icmp_unsigned("==", codes, three), missing, called)
 
-    def shuffle(self, vector: Value, lanes: list[int]) -> Value:
-        mask = ir.Constant(ir.VectorType(_WORD, len(lanes)), lanes)
-        return self.ir.shuffle_vector(vector, vector, mask)
+    def shuffle(self, vector: Value, lanes: Iterable[int]) -> Value:
+        return self.mixed(vector, vector, lanes)
+
+    def mixed(self, first: Value, second: Value, lanes: Iterable[int]) -> Value:
+        """Lanes by their place in two vectors, one after the other."""
+        places = list(lanes)
+        mask = ir.Constant(ir.VectorType(_WORD, len(places)), places)
+        return self.ir.shuffle_vector(first, second, mask)
+
+    def _totals(self, vectors: list[Value]) -> Value:
+        """Each is halved and added up again and again, in one vector with its neighbour's halves."""
+        size = LANES
+        while size > 1:
+            lanes = range(vectors[0].type.count * min(len(vectors), 2))
+            halves = [[at for at in lanes if (2 * at // size) % 2 == half] for half in (0, 1)]
+            pairs = zip(vectors[::2], vectors[1::2] or vectors, strict=True)
+            vectors = [self.ir.fadd(*(self.mixed(*two, h) for h in halves)) for two in pairs]
+            size //= 2
+        return vectors[0]
 
     def _has_bit(self, words: Value, bit: int) -> Value:
         mask = ir.Constant(_WORDS, [bit] * LANES)

@@ -33,9 +33,7 @@ def _sum_over_lines(n_columns: int, emit: Emitter, *arguments: Value) -> None:
             for accumulator, dosage in zip(row, dosages, strict=True):
                 emit.accumulate(accumulator, dosage, value)
     for k, row in enumerate(sums):
-        for offset, accumulator in enumerate(row):
-            place = emit.plus(column, k), emit.plus(marker, offset)
-            emit.add_to_element(emit.total(accumulator), out, *place)
+        emit.add_totals(row, out, emit.plus(column, k), marker)
 
 
 def _sum_over_markers(n_columns: int, emit: Emitter, *arguments: Value) -> None:

@@ -17,7 +17,7 @@ from tests import trials
 from tests.engine.test_equations import check, known_fit
 from tests.trials import error
 
-integers = pytest.mark.skipif(not INTEGERS, reason="needs AVX2 without AVX-512")
+integers = pytest.mark.skipif(not INTEGERS, reason="needs VNNI, or AVX2 without AVX-512")
 
 
 @pytest.fixture

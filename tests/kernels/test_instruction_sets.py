@@ -13,6 +13,7 @@ HOST = codegen.get_host_cpu_features()
 PROCESSORS = {
     "portable": ("generic", "", True),
     "AVX2": ("haswell", "+avx,+avx2,+fma", "+avx512f" in HOST),
+    "AVX-512 without VNNI": ("skylake-avx512", "+avx2,+fma,+avx512f", "+avx512vnni" in HOST),
 }
 
 
@@ -25,4 +26,4 @@ def test_kernels_agree_with_numpy(processor):
     done = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout
     # The integer kernels are skipped exactly where the instructions are missing.
-    assert ("skipped" in done.stdout) == (processor == "portable")
+    assert ("skipped" in done.stdout) == (processor != "AVX2")

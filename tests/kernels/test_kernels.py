@@ -19,7 +19,7 @@ from mvgs_storage.stores.encoding import convert
 from tests.trials import error
 
 ENCODINGS = ["packed", "bytes", "float"]
-integers = pytest.mark.skipif(not INTEGERS, reason="needs AVX2 without AVX-512")
+integers = pytest.mark.skipif(not INTEGERS, reason="needs VNNI, or AVX2 without AVX-512")
 shapes = given(
     seed=st.integers(0, 1000),
     n_lines=st.sampled_from([3, 64, 130, 1100, 4300]),
