@@ -173,7 +173,7 @@ class Emitter:
         return self.ir.shuffle_vector(first, second, mask)
 
     def _totals(self, vectors: list[Value]) -> Value:
-        """Each is halved and added up again and again, in one vector with its neighbour's halves."""
+        """Halves are added again and again, while neighbours merge into one vector."""
         size = LANES
         while size > 1:
             lanes = range(vectors[0].type.count * min(len(vectors), 2))

@@ -46,8 +46,8 @@ class IntegerEmitter(Emitter):
         """The 16 bytes at each of `NEIGHBOURS` addresses, in turn."""
         loaded = [self._load(at, ir.VectorType(BYTES.element, 16)) for at in addresses]
         if VNNI:
-            halves = [self.mixed(*loaded[i : i + 2], range(32)) for i in (0, 2)]
-            return self.mixed(*halves, (i % 4 * 16 + i // 4 for i in range(64)))
+            halves = [self.mixed(loaded[i], loaded[i + 1], range(32)) for i in (0, 2)]
+            return self.mixed(halves[0], halves[1], (i % 4 * 16 + i // 4 for i in range(64)))
         low, high = (self.ir.zext(part, HALVES) for part in loaded)
         return self.ir.or_(low, self.ir.shl(high, self.constant(HALVES, 8)))
 
