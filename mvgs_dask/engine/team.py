@@ -1,6 +1,6 @@
 """One process's share of a fit: its marker feeds, and a shard of residuals for each thread."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import reduce
 from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
@@ -21,7 +21,6 @@ from mvgs_dask.markers.sources import Source
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 ShardMethod = Callable[Concatenate[Shard, Arguments], Result]
-Spreading = Callable[[Shard, Block, np.ndarray, bool], None]  # such as `Shard.spread`
 
 
 class Team(Protocol):
@@ -109,12 +108,9 @@ class Node:
         *arguments: Arguments.args,
         **keywords: Arguments.kwargs,
     ) -> Result:
-        return add_up(self.each(lambda shard: method(shard, *arguments, **keywords), self.shards))
-
-    def each(self, function: Callable[[Any], Result], items: Sequence[Any]) -> list[Result]:
-        """The results for one item on each thread."""
-        futures = [self.pool.submit(function, item) for item in items[1:]]
-        return [function(items[0]), *(future.result() for future in futures)]
+        ours, *others = self.shards
+        futures = [self.pool.submit(method, shard, *arguments, **keywords) for shard in others]
+        return add_up([method(ours, *arguments, **keywords), *(each.result() for each in futures)])
 
     def run(
         self,
@@ -124,35 +120,30 @@ class Node:
     ) -> Result:
         return function(self, *arguments, **keywords)
 
-    def over_markers(
-        self, term: int, rough: bool, spread: Spreading, effects: np.ndarray, rows: Any
-    ) -> None:
-        """Each shard spreads `effects[rows]` (any x markers), block by block in stored order."""
-        spans = self.feeds[term].spans()
+    def over_markers(self, term: int, rough: bool, effects: np.ndarray) -> None:
+        """Each shard spreads `effects` (K x markers), block by block in stored order."""
+        feed = self.feeds[term]
 
         def through(shard: Shard) -> None:
-            for span in spans:
-                for markers, block in self._runs(term, rough, span, shard):
-                    own = np.array(effects[rows, markers], np.float32, order="C")
-                    spread(shard, block, own, markers.start > 0)
+            for span in feed.spans():
+                for markers, block in feed.runs(span, shard.place, rough):
+                    own = np.array(effects[self.columns, markers], np.float32, order="C")
+                    shard.spread(block, own, markers.start > 0)
 
-        self.each(through, self.shards)
+        feed.fill_cache()
+        self.total(through)
 
     def over_lines(
         self, term: int, rough: bool, sums: Callable[[Shard, Block], np.ndarray]
     ) -> Iterator[np.ndarray]:
         """The totals of `sums` (any x markers) for consecutive spans of a term's markers."""
+        feed = self.feeds[term]
 
         def through(shard: Shard, span: range) -> np.ndarray:
-            return np.hstack([sums(shard, own) for _, own in self._runs(term, rough, span, shard)])
+            return np.hstack([sums(shard, own) for _, own in feed.runs(span, shard.place, rough)])
 
-        return (self.total(through, span) for span in self.feeds[term].spans())
-
-    def _runs(
-        self, term: int, rough: bool, span: range, shard: Shard
-    ) -> Iterator[tuple[slice, Block]]:
-        for markers, block in self.feeds[term].runs(span, shard.place):
-            yield markers, block.rough() if rough else block
+        feed.fill_cache()
+        return (self.total(through, span) for span in feed.spans())
 
     def close(self) -> None:
         self.pool.shutdown()

@@ -87,7 +87,10 @@ def sum_over_lines(
     values: np.ndarray,
     less: np.ndarray,
 ) -> np.ndarray:
-    """(values - less) @ Z, both columns x lines. The error is relative to their difference."""
+    """(values - less) @ Z, both columns x lines. The error is relative to their difference.
+
+    A `less` without rows stands for zeros.
+    """
     (n_columns, n_lines), n_markers = values.shape, len(slots)
     longest = _LINE_TILE * (8 if n_columns <= NARROW else 1)
     n_tiles = (n_lines + longest - 1) // longest
@@ -97,6 +100,7 @@ def sum_over_lines(
     rounded = aligned_bytes(n_columns * stride).reshape(n_columns, stride)
     quanta = np.empty((n_columns, longest // LINE_RUN), np.float32)
     sums = np.zeros((n_columns, n_markers + _SPARES), np.float32)
+    nothing = np.zeros(LINE_RUN, np.float32)
     totals, sizes = np.zeros(n_columns, np.float32), np.empty(2, np.float32)
     (codes, units, most), spared = _byte_tables(tables), _with_spares(slots)
     for start in range(0, n_lines, tile):
@@ -104,8 +108,9 @@ def sum_over_lines(
         for column in range(n_columns):
             for at in range(0, length, LINE_RUN):
                 count = min(LINE_RUN, length - at)
-                run = column, start + at, count, np.float32(most)
-                tiles.round_run((values, less, *run, rounded, at, sizes))
+                run = start + at, count, np.float32(most)
+                taken = less[column, start + at :] if len(less) else nothing
+                tiles.round_run((values, taken, column, *run, rounded, at, sizes))
                 quanta[column, at // LINE_RUN] = sizes[0]
                 totals[column] += sizes[1]
         if n_columns <= NARROW:

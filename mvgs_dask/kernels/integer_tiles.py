@@ -43,17 +43,18 @@ def _decoded(emit: IntegerEmitter, rows: Value, slot: Value, table: Value, line:
 
 
 def _round_lines(emit: IntegerEmitter, *arguments: Value) -> None:
-    """A run of values - less as bytes in that order; sizes = their quantum and their sum."""
+    """A run of values, less a row of its own, as bytes in that order; sizes = quantum and sum."""
     values, less, column, start, n_lines, unit, out, at, sizes = arguments
     build = emit.ir
 
     def differences(line: Value) -> list[Value]:
-        places = ((column, emit.plus(line, LANES * v)) for v in range(4))
-        return [build.fsub(emit.load(values, *p), emit.load(less, *p)) for p in places]
+        places = [emit.plus(line, LANES * v) for v in range(4)]
+        loaded = [emit.load(values, column, emit.plus(start, place)) for place in places]
+        return list(map(build.fsub, loaded, (emit.load(less, place) for place in places)))
 
     totals, magnitudes = ([emit.accumulator() for _ in range(4)] for _ in range(2))
     largest = emit.accumulator()
-    with emit.loop(start, emit.plus(start, n_lines), VECTOR_BYTES) as line:
+    with emit.loop(0, n_lines, VECTOR_BYTES) as line:
         loaded = differences(line)
         sized = list(map(emit.absolute, loaded))
         for sums, terms in () if VNNI else ((totals, loaded), (magnitudes, sized)):
@@ -69,7 +70,7 @@ def _round_lines(emit: IntegerEmitter, *arguments: Value) -> None:
     factor = emit.broadcast(build.fdiv(number(1), quantum))
     ones, rounded_sum = emit.constant(BYTES, 1), emit.integer_accumulator()
     with emit.loop(0, n_lines, VECTOR_BYTES) as line:
-        scaled = (build.fmul(factor, value) for value in differences(emit.plus(start, line)))
+        scaled = (build.fmul(factor, value) for value in differences(line))
         packed = emit.rounded_bytes(*scaled)
         order = (emit.byte_of(4 * b + q) for q in range(4) for b in range(LANES))
         emit.store(emit.pick(packed, packed, order), out, column, emit.plus(at, line))

@@ -164,7 +164,7 @@ class RoughBlock(Block):
     """Dense products in 8-bit integers. The sparse ones stay as they are."""
 
     def sum_over_lines(self, values: np.ndarray, less: np.ndarray | None = None) -> np.ndarray:
-        less = np.zeros(values.shape, np.float32) if less is None else less
+        less = values[:0] if less is None else less
         return integer_products.sum_over_lines(*self, values, less)
 
     def sum_over_markers(self, effects: np.ndarray, out: np.ndarray, add: bool = False) -> None:

@@ -23,6 +23,9 @@ from mvgs_storage.stores.encoding import row_bytes
 _LONGEST_RUN = 5120  # markers, so that temporaries of markers x K stay small
 _CACHED_BYTES = 4e6  # of calls that a thread has read, which the processor's cache still holds
 
+Blocks = Callable[[], Iterator[tuple[slice, Block]]]  # each call goes through all markers
+LineRuns = Iterator[tuple[slice, Blocks]]
+
 
 class Feed:
     """Holds `capacity` chunks: all of them, or a cache and two windows that take turns.
@@ -39,11 +42,6 @@ class Feed:
         self._n_cached = min(capacity, n_chunks)
         if capacity < n_chunks:
             self._n_cached -= self._turns * schedule.window
-        # Where most chunks pass, a run of lines with all its markers takes their room in turn.
-        run_chunks = _run_chunks(source, lines)
-        self.has_line_runs = 2 * self._n_cached < n_chunks and 0 < run_chunks <= capacity
-        if self.has_line_runs:
-            self._n_cached = min(self._n_cached, capacity - run_chunks)
         self._held = np.zeros(n_chunks, bool)
         if isinstance(source, FactorMarkers):
             self.rows, self._n_cached = read_all(source, lines), n_chunks
@@ -60,14 +58,17 @@ class Feed:
             for markers in window.blocks:
                 yield self._block(markers, places)
 
-    def spans(self) -> list[range]:
-        """The chunks in stored order, for `runs`. The cache is filled now."""
+    def fill_cache(self) -> None:
+        """Before `runs` or `line_runs`."""
         _finish(*self._load(np.arange(self._n_cached), 0))
+
+    def spans(self) -> list[range]:
+        """The chunks in stored order, for `runs`."""
         step = max(_LONGEST_RUN // self._schedule.chunk_markers, 1)
         chunks = range(self.n_chunks)
         return [chunks[first : first + step] for first in chunks[::step]]
 
-    def runs(self, span: range, own: slice) -> Iterator[tuple[slice, Block]]:
+    def runs(self, span: range, own: slice, rough: bool) -> Iterator[tuple[slice, Block]]:
         """One of the `spans` in blocks that hold only these lines, each valid until the next.
 
         Threads with other lines may do the same meanwhile. Each reads for itself, just before use.
@@ -84,27 +85,36 @@ class Feed:
             for chunk in chunks[chunks >= self._n_cached].tolist():
                 source.read(chunk, lines, rows[places[chunk] * size :][:size])
             markers = slice(int(chunks[0]) * size, chunk_span(source, int(chunks[-1])).stop)
-            yield markers, self._block(np.arange(markers.start, markers.stop), places)
+            block = self._block(np.arange(markers.start, markers.stop), places)
+            yield markers, block.rough() if rough else block
 
-    def line_runs(self) -> Iterator[tuple[slice, Callable[[int], tuple[slice, Block]]]]:
-        """The lines of each of the store's files, and what reads a chunk of them.
+    def line_runs(self, own: slice, rough: bool) -> LineRuns:
+        """Runs of these lines, counted from their first, each with what gives all of its blocks.
 
-        A run's blocks all stay valid until the next run, so two products need only one reading.
+        Where most chunks pass, a run has the lines of one of the store's files. Such a file stays
+        in the processor's cache while it is used, and the run's in the system's for a second pass.
         """
-        source, lines = self._source, self._lines
-        assert self.has_line_runs and isinstance(source, StoredMarkers)
-        room = self.rows[self._n_cached * source.chunk_markers :].reshape(-1)
-        width = stride_bytes(source.encoding, source.store.chunk_lines) // room.itemsize
-        rows = room[: source.n_markers * width].reshape(-1, width)
+        source, lines = self._source, self._lines[own]
 
-        def read(run: slice, chunk: int) -> tuple[slice, Block]:
-            markers = chunk_span(source, chunk)
-            source.read(chunk, lines[run], rows[markers])
-            return markers, Block.of(rows[markers], source.tables[markers])
+        def whole() -> Iterator[tuple[slice, Block]]:
+            for span in self.spans():
+                for markers, block in self.runs(span, own, rough):
+                    yield markers, block._replace(first=own.start)
 
+        def files(run: slice) -> Iterator[tuple[slice, Block]]:
+            rows = new_rows(source.encoding, source.chunk_markers, run.stop - run.start)
+            for chunk in range(self.n_chunks):
+                source.read(chunk, lines[run], rows)
+                markers = chunk_span(source, chunk)
+                block = Block.of(rows, source.tables[markers])
+                yield markers, block.rough() if rough else block
+
+        if 2 * self._n_cached >= self.n_chunks or not isinstance(source, StoredMarkers):
+            yield slice(0, len(lines)), whole
+            return
         starts = np.flatnonzero(np.diff(lines // source.store.chunk_lines, prepend=-1)).tolist()
         for run in starmap(slice, pairwise([*starts, len(lines)])):
-            yield run, partial(read, run)
+            yield run, partial(files, run)
 
     def close(self) -> None:
         self._readers.shutdown()
@@ -148,14 +158,3 @@ def _finish(places: np.ndarray, readings: list[Future]) -> np.ndarray:
     for reading in readings:
         reading.result()
     return places
-
-
-def _run_chunks(source: Source, lines: np.ndarray) -> int:
-    """The chunks whose room a run of lines takes; 0 if the source has no such runs.
-
-    Only 2-bit calls will do: whatever else lay in that room is finite when read as those.
-    """
-    if not isinstance(source, StoredMarkers) or source.encoding != "packed":
-        return 0
-    run = source.n_markers * stride_bytes(source.encoding, source.store.chunk_lines)
-    return -(-run // (source.chunk_markers * stride_bytes(source.encoding, len(lines))))

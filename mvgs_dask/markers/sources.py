@@ -91,7 +91,8 @@ class StoredMarkers:
         if lines[0] % 4 == 0 and lines[-1] - lines[0] == len(lines) - 1:
             store.read_chunk(chunk, int(lines[0]), int(lines[-1]) + 1, target)
             return
-        edges = np.arange(0, store.n_lines + store.chunk_lines, store.chunk_lines)
+        step = store.chunk_lines
+        edges = np.arange(lines[0] // step * step, lines[-1] + step + 1, step)
         bounds = np.searchsorted(lines, edges)
         for start, at, stop in zip(edges, bounds, bounds[1:], strict=False):
             if at == stop:

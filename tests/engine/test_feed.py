@@ -43,7 +43,9 @@ def test_any_room_from_one_window_up_gives_the_right_calls(capacity):
     for seed in ((1,), (2,)):
         for markers, block in zip(schedule.blocks(seed), feed.blocks(seed), strict=True):
             np.testing.assert_array_equal(block.dosages(40), whole[markers])
-    runs = [run.dosages(40) for span in feed.spans() for _, run in feed.runs(span, slice(0, 40))]
+    feed.fill_cache()
+    blocks = (run for span in feed.spans() for _, run in feed.runs(span, slice(0, 40), False))
+    runs = [run.dosages(40) for run in blocks]
     np.testing.assert_array_equal(np.vstack(runs), whole)
     feed.close()
 
@@ -55,8 +57,9 @@ def test_a_thread_reads_its_own_lines_and_leaves_the_others_alone(kind, every):
     source, lines = StoredMarkers.of(store), np.arange(0, 300, every)
     whole = Block.of(read_all(source, lines), source.tables).dosages(len(lines))
     feed = Feed(source, lines, Schedule(source.n_markers, source.chunk_markers, 2, 200), 5, 2)
+    feed.fill_cache()
     (span,) = feed.spans()
-    left, right = feed.runs(span, slice(0, 64)), feed.runs(span, slice(64, len(lines)))
+    left, right = (feed.runs(span, own, False) for own in (slice(0, 64), slice(64, len(lines))))
     markers, block = next(left)
     for at, run in right:  # a thread that is ahead uses the same rows
         found = run._replace(first=64).dosages(len(lines) - 64)

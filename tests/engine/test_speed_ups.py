@@ -110,11 +110,16 @@ def test_polishing_by_runs_of_lines_reaches_the_dense_solution(rough, monkeypatc
     monkeypatch.setattr(swept, "choose_passes", lambda *_: np.array([4, 3, *[2] * 6]))
     monkeypatch.setattr(polishing, "POLISHED", 5)
     runs, line_runs = [], Feed.line_runs
-    monkeypatch.setattr(Feed, "line_runs", lambda self: runs.append(1) or line_runs(self))
+
+    def listed(*arguments):
+        runs.append(list(line_runs(*arguments)))
+        return runs[-1]
+
+    monkeypatch.setattr(Feed, "line_runs", listed)
     genotypes = trials.dosages(300 if fill > 0.5 else 900, 1400, missing=0.1)
     records, _ = trials.simulate(genotypes, 8, fill=fill)
     check(known_fit(genotypes, records, 8, route="markers", threads=threads), genotypes, records)
-    assert runs
+    assert max(map(len, runs)) > 1
 
 
 def test_a_warm_start_saves_most_sweeps_of_a_refit(rough):

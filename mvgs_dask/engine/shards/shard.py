@@ -172,32 +172,15 @@ class Shard:
         residuals = cells.to_lines(records.weighted, directions)
         less = 0 if term is None else cells.to_lines(self._reference(term), directions)
         weights = records.line_information(directions)
-        self._projection = Projection(directions, residuals, weights, less)
-
-    def search_weights(self, count: int) -> np.ndarray:
-        return self._projection.weights[:count]
-
-    def take_searches(self, spread: np.ndarray) -> None:
-        """Z x for all of the node's lines."""
-        own = self._projection.searches
-        own[: len(spread)] = spread[:, self.place.start :][:, : own.shape[1]]
-
-    def spread_searches(self, block: Block, searches: np.ndarray, add: bool) -> None:
-        self._projection.spread(self._own(block), searches, add)
-
-    def weigh_searches(self, count: int) -> np.ndarray:
-        return self._projection.weigh(count)
-
-    def projected_gradient(self, block: Block) -> np.ndarray:
-        return self._projection.gradient(self._own(block))
+        self.projection = Projection(directions, residuals, weights, less)
 
     def advance(self, lengths: np.ndarray) -> None:
-        self._projection.advance(lengths)
+        self.projection.advance(lengths)
 
     def unproject(self, lengths: np.ndarray) -> ProjectedTrial:
         """Go these lengths along the last searches, and make all that was found the trial."""
-        own = self._projection
-        del self._projection
+        own = self.projection
+        del self.projection
         own.advance(lengths)
         self.records.cells.from_lines(own.values, own.directions, self.records.trial)
         gain = sum(np.sum(a * b, dtype=float) for a, b in zip(own.values, own.start, strict=True))

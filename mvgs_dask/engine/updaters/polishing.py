@@ -43,8 +43,8 @@ def choose_passes(term: SweptTerm, basis: Basis, work: Workload, plan: Plan) -> 
     )
     per_step = reading + (costs.BLOCK + 2 * plan.latency) / block
     full = per_step + work.marker_cost + work.block_cost / block + inner_cost(block, n_columns)
-    readings = 1 if source.encoding == "packed" else 2  # see `Feed.line_runs`
-    per_pass = readings * reading + (2 * costs.BLOCK + plan.latency) / source.n_markers
+    # Two readings of a file at a time cost as much as one of whole chunks; see `Feed.line_runs`.
+    per_pass = (1 + resident) * reading + (2 * costs.BLOCK + plan.latency) / source.n_markers
     lines = n_lines + costs.EXACT * plan.methods[term.index].guide
     rates = np.clip(1 - 1 / slowness, _BEST_RATE, 1 - 1e-6)  # what a sweep leaves of an error
     # With more markers than lines, their variance lies in fewer directions.
