@@ -88,9 +88,12 @@ class LocalFolder(Folder):
         self, key: str, stamp: int, row_bytes: int, skipped: int, out: np.ndarray
     ) -> bool:
         try:
-            with open(f"{self.location}/{key}", "rb", buffering=0) as file:
-                is_read = scattered.read_rows(file.fileno(), row_bytes, skipped, out)
-                return is_read and scattered.stamp(os.fstat(file.fileno())) == stamp
+            descriptor = os.open(f"{self.location}/{key}", os.O_RDONLY)  # `open` takes far longer
+            try:
+                is_read = scattered.read_rows(descriptor, row_bytes, skipped, out)
+                return is_read and scattered.stamp(os.fstat(descriptor)) == stamp
+            finally:
+                os.close(descriptor)
         except OSError:
             return False
 
