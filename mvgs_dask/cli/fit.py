@@ -1,5 +1,7 @@
 """`mvgs fit`."""
 
+import gc
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -30,7 +32,12 @@ def command(genotypes: str, phenotypes: str, out: str, **keywords: Any) -> int:
 
     GENOTYPES is a store or a file, and PHENOTYPES a table of trial records.
     """
-    return 0 if fit_to_folder(genotypes, phenotypes, out, **keywords) else NOT_CONVERGED
+    import_module("mvgs_dask.workflow.fitting")
+    gc.freeze()  # or each full collection would go through all of the libraries' objects
+    try:
+        return 0 if fit_to_folder(genotypes, phenotypes, out, **keywords) else NOT_CONVERGED
+    finally:
+        gc.unfreeze()
 
 
 def fit_to_folder(
@@ -61,7 +68,7 @@ def fit_to_folder(
                 return True
             fit = job.run(folder.checkpoint)
         summary = fit.summary
-        with folder.writing(summary) as staged:
+        with folder.writing(summary) as staged, job.problem.within_threads():
             summary |= write_results(fit, staged, job)
     logger.info(f"{overview(fit, summary)}\nWrote {out}; open {Path(out, 'report.html')}.")
     return fit.converged

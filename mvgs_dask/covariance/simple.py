@@ -36,6 +36,9 @@ class Unstructured(Structure):
             factor[block] = leading_factor(matrix[block], block[0].size)
         return factor[self._linked]
 
+    def n_parameters(self) -> int:
+        return (np.count_nonzero(self._linked) + self.size) // 2
+
     def matrix(self, parameters: np.ndarray) -> np.ndarray:
         factor = self._factor(parameters)
         return factor @ factor.T

@@ -87,7 +87,7 @@ class Emitter:
 
     def store(self, vector: Value, array: Value, *indices: Value) -> None:
         address = self.ir.bitcast(self.address(array, *indices), vector.type.as_pointer())
-        self.ir.store(vector, address, align=4)
+        self.ir.store(vector, address, align=1)
 
     def prefetch(self, array: Value, *indices: Value) -> None:
         """Ask for an element's cache line ahead of its use. It may lie outside the array."""

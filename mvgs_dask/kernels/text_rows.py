@@ -2,70 +2,89 @@
 
 import numpy as np
 
+from mvgs_dask.kernels.emitter import Emitter, Value, vector_code
 from mvgs_dask.kernels.jit import kernel
 
 MOST_CHARACTERS = 20  # of a number, with its separator
+SPOILT = 9
 _LEAST_POWER = -60
 _POWERS = 10.0 ** np.arange(_LEAST_POWER, 61)
 _PLAIN = -6, 10  # the exponents of numbers that are written without one
 _ZERO, _MINUS, _PLUS, _POINT, _E, _COMMA, _NEWLINE = b"0-+.e,\n"
-_INFINITY = np.frombuffer(b"inf", np.uint8)
+_INFINITY, _ZEROS, _FRACTION = (
+    int.from_bytes(text, "little") for text in (b"inf", b"00000000", b"0.000000")
+)
 
 
 @kernel
-def _shortest(value: np.float32) -> tuple[int, int, int]:
-    """The fewest digits that read back as a positive value, their count, and its exponent."""
+def _shortest(value: np.float32) -> tuple[int, int]:
+    """The fewest digits that read back as a positive value, filled to nine; and its exponent."""
     wide, bits = np.float64(value), np.float64(value).view(np.int64)
     exponent = (int(bits >> 52) - 1023) * 1233 >> 12  # times log10(2); at most one too low
-    if wide >= _POWERS[exponent + 1 - _LEAST_POWER]:
-        exponent += 1
-    count, digits = 5, 0.0
-    while count < 9:
-        count += 1
-        digits = np.rint(wide * _POWERS[count - 1 - exponent - _LEAST_POWER])
-        if np.float32(digits * _POWERS[exponent + 1 - count - _LEAST_POWER]) == value:
-            break
-    if digits >= _POWERS[count - _LEAST_POWER]:  # it was rounded up to a power of ten
-        return 1, 1, exponent + 1
-    whole = int(digits)
-    while whole % 10 == 0:
-        whole, count = whole // 10, count - 1
-    return whole, count, exponent
+    exponent += wide >= _POWERS[np.uint64(exponent + 1 - _LEAST_POWER)]
+    nine = np.rint(wide * _POWERS[np.uint64(8 - exponent - _LEAST_POWER)])
+    for cut in range(1, 4):  # all are tried, since the processor cannot foresee which will do
+        digits = np.rint(wide * _POWERS[np.uint64(8 - cut - exponent - _LEAST_POWER)])
+        back = np.float32(digits * _POWERS[np.uint64(exponent - 8 + cut - _LEAST_POWER)])
+        filled = digits * _POWERS[cut - _LEAST_POWER]
+        nine = filled if back == value else nine
+    if nine >= 1e9:  # it was rounded up to a power of ten
+        return 10**8, exponent + 1
+    return int(nine), exponent
 
 
 @kernel
-def _put_digits(out: np.ndarray, at: int, digits: int, count: int, point: int) -> int:
-    """With a decimal point after the first `point`, if more follow. Returns the next place."""
-    left, stop = np.uint64(digits), at + count + (point < count)
-    place = stop
-    for position in range(count, 0, -1):
-        place -= 1
-        out[np.uint64(place)] = _ZERO + left % np.uint64(10)
-        left //= np.uint64(10)
-        if position == point + 1:
-            place -= 1
-            out[np.uint64(place)] = _POINT
-    return stop
+def _as_bytes(eight: int) -> int:
+    """Eight digits in the bytes of a word, the first in the lowest.
+
+    They are split in fours, twos and ones, each time by one product in place of divisions.
+    """
+    high = eight * 109951163 >> 40
+    fours = high | (eight - 10_000 * high) << 32
+    high = fours * 10486 >> 20 & 0x7F0000007F
+    twos = high | (fours - 100 * high) << 16
+    high = twos * 103 >> 10 & 0xF000F000F000F
+    return high | (twos - 10 * high) << 8
+
+
+@vector_code
+def _put_word(emit: Emitter, out: Value, at: Value, word: Value) -> None:
+    emit.store(word, out, at)
 
 
 @kernel
 def _put_number(out: np.ndarray, at: int, value: np.float32) -> int:
+    """Returns the next place. Up to `SPOILT` bytes after it are overwritten."""
     if np.isnan(value):
         return at
-    if np.signbit(value):
-        out[at], at = _MINUS, at + 1
+    out[np.uint64(at)] = _MINUS
+    at += np.signbit(value)
     if np.isinf(value):
-        for offset in range(3):
-            out[at + offset] = _INFINITY[offset]
+        _put_word((out, at, _INFINITY))
         return at + 3
-    digits, count, exponent = _shortest(abs(value)) if value else (0, 1, 0)
-    if not _PLAIN[0] <= exponent < _PLAIN[1]:
-        at = _put_digits(out, at, digits, count, 1)
-        out[at], out[at + 1] = _E, _MINUS if exponent < 0 else _PLUS
-        return _put_digits(out, at + 2, abs(exponent), 1 + (abs(exponent) > 9), 2)
-    while count <= exponent:
-        digits, count = 10 * digits, count + 1
-    return _put_digits(out, at, digits, count - min(exponent, 0), max(exponent, 0) + 1)
+    nine, exponent = _shortest(abs(value)) if value else (0, 0)
+    first = nine * 1441151881 >> 57  # over 10^8
+    rest, count = _as_bytes(nine - 10**8 * first), 1
+    for offset in range(8):
+        count += rest >> 8 * offset != 0
+    rest |= _ZEROS
+    is_plain = (exponent >= _PLAIN[0]) & (exponent < _PLAIN[1])
+    is_fraction = is_plain & (exponent < 0)
+    # Every case writes the same pieces, and keeps those that it needs: branches would be slower.
+    _put_word((out, at, _FRACTION))
+    at += is_fraction * (1 - exponent)
+    out[np.uint64(at)], out[np.uint64(at + 9)] = _ZERO + first, _ZERO
+    _put_word((out, at + 1, rest))
+    whole = 1 + is_plain * exponent + is_fraction * (count - 1 - exponent)  # digits before a point
+    out[np.uint64(at + whole)] = _POINT
+    _put_word((out, at + whole + 1, rest >> (8 * (whole - 1) & 63)))
+    at += max(count, whole) + (count > whole)
+    if is_plain:
+        return at
+    tens, ones = divmod(abs(exponent), 10)
+    out[at], out[at + 1], out[at + 2] = _E, _MINUS if exponent < 0 else _PLUS, _ZERO + tens
+    out[at + 2 + (tens > 0)] = _ZERO + ones
+    return at + 3 + (tens > 0)
 
 
 @kernel

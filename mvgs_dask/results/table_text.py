@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from mvgs_dask.kernels.text_rows import MOST_CHARACTERS, fill_rows, text_length
+from mvgs_dask.kernels.text_rows import MOST_CHARACTERS, SPOILT, fill_rows, text_length
 from mvgs_storage.tables.csv_output import coded_texts, write_csv
 
 _MISSING = pa.array([""])
@@ -22,7 +22,7 @@ def compiled_rows(frame: pd.DataFrame) -> memoryview:
     """The same bytes as `csv_output.rows_as_text`."""
     cells = np.empty(frame.shape[::-1], np.int32)
     is_number = (frame.dtypes == np.float32).to_numpy(copy=True)
-    parts, first, size = [], 0, 0
+    parts, first, size = [], 0, SPOILT
     for row, number, (_, column) in zip(cells, is_number, frame.items(), strict=True):
         if number:
             row[:], size = column.to_numpy().view(np.int32), size + MOST_CHARACTERS * len(row)

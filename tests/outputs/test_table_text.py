@@ -19,6 +19,14 @@ def test_any_float32_reads_back_the_same():
     np.testing.assert_array_equal(np.array(texts).astype(float).astype(np.float32), values)
 
 
+def test_numbers_of_every_size_are_written_as_arrow_writes_them():
+    random = np.random.default_rng(1)
+    digits = np.round(random.uniform(-10, 10, 50_000), 8) // 10.0 ** random.integers(-8, 1, 50_000)
+    sizes = 10.0 ** (random.integers(-12, 7, len(digits)) - np.log10(abs(digits) + 1) // 1)
+    frame = pd.DataFrame({"x": np.float32(digits * sizes)})
+    assert bytes(compiled_rows(frame)) == bytes(rows_as_text(frame))
+
+
 @given(st.integers(0, 10_000), st.lists(st.text(st.sampled_from('a=é,"\n 1-')), min_size=1))
 def test_the_bytes_are_those_of_arrow(seed, names):
     random, size = np.random.default_rng(seed), 300
