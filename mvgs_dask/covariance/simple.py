@@ -37,7 +37,7 @@ class Unstructured(Structure):
         return factor[self._linked]
 
     def n_parameters(self) -> int:
-        return (np.count_nonzero(self._linked) + self.size) // 2
+        return (int(self._linked.sum()) + self.size) // 2
 
     def matrix(self, parameters: np.ndarray) -> np.ndarray:
         factor = self._factor(parameters)
