@@ -101,7 +101,8 @@ class Checkpoints:
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
             with partial.open("wb") as file:
-                np.savez(file, allow_pickle=False, header=json.dumps(header), **state)
+                # Not `allow_pickle`: NumPy before 2.2 would save it as one more array.
+                np.savez(file, header=json.dumps(header), **state)  # type: ignore[arg-type]
                 file.flush()
                 os.fsync(file.fileno())
             partial.replace(path)

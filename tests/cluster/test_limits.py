@@ -11,9 +11,12 @@ import pytest
 import scipy.linalg  # noqa: F401  It loads a second BLAS.
 from threadpoolctl import threadpool_info, threadpool_limits
 
+from mvgs_dask.cli import fit
+from mvgs_dask.workflow import fitting
 from mvgs_storage.common import resources
 from mvgs_storage.common.errors import InputError
 from mvgs_storage.files.atomic import staged_file
+from tests import trials
 
 
 @pytest.fixture
@@ -84,6 +87,22 @@ def test_overlapping_threads_give_the_caller_its_blas_back():
         leave.set()
         thread.join()
         assert blas() == {3}
+
+
+def test_reading_and_writing_keep_to_the_threads_of_a_fit(tmp_path, monkeypatch):
+    seen = []
+
+    def watch(module, name):
+        real = getattr(module, name)
+        monkeypatch.setattr(module, name, lambda *given: seen.append(blas()) or real(*given))
+
+    watch(fitting, "read_inputs")
+    watch(fit, "write_results")
+    genotypes = trials.dosages(40, 30)
+    records, options = trials.simulate(genotypes)[0], {"id": "line", "env": "env", "traits": "y0"}
+    with threadpool_limits(3, "blas"):
+        fit.fit_to_folder(genotypes, records, tmp_path / "fit", threads=1, **options)
+    assert seen == [{1}, {1}]
 
 
 @pytest.mark.parametrize("number, cause", [(errno.ENOSPC, "no space"), (errno.EDQUOT, "quota")])
