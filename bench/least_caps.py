@@ -33,6 +33,8 @@ COMMANDS = {
     "errors": f"{_FIT} --standard-errors --samples 3",
     "kernels": f"{_FIT} --kernel additive --kernel gaussian",
     "kinship": f"fit - lines/phenotypes.csv --kinship kinship.csv --env env {_SHORT}",
+    "kinship-pairs": f"fit - lines/phenotypes.csv --kinship pairs.csv --env env {_SHORT}",
+    "store": f"fit many.zarr records.zarr --env env {_SHORT}",
     "file": f"fit many/genotypes.bed many/phenotypes.csv --env env {_SHORT}",
     "table": f"fit lines.csv lines/phenotypes.csv --env env {_SHORT}",
     "pcg": f"fit some.zarr some/phenotypes.csv --env env {_SHORT} {_REML}",
@@ -68,6 +70,10 @@ def prepare() -> None:
     calls, names, random = dosages(store), store.lines, np.random.default_rng(0)
     kinship = calls @ calls.T / calls.var(axis=0).sum() + 0.01 * np.eye(len(names))
     pd.DataFrame(kinship, names, names).to_csv("kinship.csv", float_format="%.4f")
+    first, second = np.tril_indices(len(names))
+    pairs = {"id1": names[first], "id2": names[second], "value": kinship[first, second].round(4)}
+    pd.DataFrame(pairs).to_csv("pairs.csv", index=False)
+    run("import", "many/phenotypes.csv", "--phenotypes", "--out", "records.zarr")
     pd.DataFrame((calls > 0) * 2, names).add_prefix("m").to_csv("lines.csv")
     values = calls @ random.normal(0, calls.shape[1] ** -0.5, calls.shape[1])
     env, row, col = np.indices((40, 60, 50)).reshape(3, -1)

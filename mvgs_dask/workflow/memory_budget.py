@@ -121,7 +121,7 @@ class MemoryBudget:
             lines = store.lines
         try:
             self._shape = survey(self._table, lines, options, self._groups)
-        except InputError:  # as for a store; reading the table says what else is wrong with it
+        except InputError:  # reading the table says what is wrong with it
             return None
         return self._shape
 

@@ -21,6 +21,7 @@ from mvgs_dask.design.roles import assign_roles, named_columns, random_columns
 from mvgs_dask.design.variables import Variables
 from mvgs_dask.linalg.tiles import row_tiles
 from mvgs_storage.common.errors import InputError, Notes
+from mvgs_storage.stores.phenotype_store import open_table
 from mvgs_storage.tables.columns import Column, Table
 from mvgs_storage.tables.numbers import NumberReader
 from mvgs_storage.tables.reading import read_table
@@ -80,7 +81,7 @@ _LINE, _ENV = object(), object()
 def survey(
     source: Any, lines: np.ndarray | None, options: RecordOptions, groups: Sequence[str]
 ) -> Shape | None:
-    """The shape of a file or DataFrame, from two passes that hold only a sample of it.
+    """The shape of a file, store or DataFrame, from two passes that hold only a sample of it.
 
     `lines` help to find their column. None for a large table that has to be reshaped.
     """
@@ -88,7 +89,7 @@ def survey(
     expected = [*named_columns(options, formulas), *groups]
 
     def read(sieve: Callable[[list[str], Batch], np.ndarray]) -> Table:
-        return read_table(source, sheet=options.sheet, expected=expected, notes=notes, sieve=sieve)
+        return open_table(source, sheet=options.sheet, expected=expected, notes=notes, sieve=sieve)
 
     sampler = _Sampler()
     sample = sampler.even(read(sampler))

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import mvgs_dask as mvgs
 from mvgs_dask.design.records import read_records
 from mvgs_dask.estimators.reml import reml_fit, routes
 from mvgs_dask.reliability import method_choice
@@ -81,11 +82,13 @@ def long_table():
     return table.assign(y1=table["y1"].where(random.random(size) < 0.4))
 
 
-@pytest.mark.parametrize("form", ["text", "frame"])
+@pytest.mark.parametrize("form", ["text", "frame", "store"])
 def test_a_survey_and_the_records_give_the_table_s_sizes(form, tmp_path):
     table = source = long_table()
     if form == "text":
         table.to_csv(source := tmp_path / "records.csv", index=False)
+    if form == "store":
+        mvgs.import_phenotypes(table, source := tmp_path / "records.zarr")
     keywords = {"id": "line", "env": "env", "fixed": "C(herd) + poly(age, 2)", "random": "pen"}
     options = Settings.of(keywords | {"traits": ["y0", "y1"]}).records
     expected = {

@@ -271,20 +271,23 @@ def least_cap(needed: Callable[[int], float], cap: int | None) -> int:
 
 def require(needed: float, cap: int | None, task: str, panel: Panel | None = None) -> int:
     """The headroom under `cap`, or a refusal that names the least cap that would do."""
-    limit = _limit(cap)
-    if needed > _room_under(limit):
+    if needed > _room_under(_limit(cap)):
         release_memory()
-    if needed > (free := _room_under(limit)):
-        # The margin covers the small differences in resident size from run to run.
-        least = format_size((limit + needed - free) * 1.02)
-        source = "--memory is" if cap else "this machine allows"
-        if limit != cap and _current_worker():
-            source = "a Dask worker may use"
-        raise _refusal(task, least, f"{source} {format_size(limit)}", panel)
+    if needed > _room_under(_limit(cap)):
+        raise refusal(needed, cap, task, panel)
     return max(headroom(cap), math.ceil(needed))
 
 
-def _refusal(task: str, least: str, allowed: str, panel: Panel | None) -> TooLittleMemory:
-    refusal = TooLittleMemory(f"{task} needs at least {least} of memory; {allowed}.")
-    refusal.least, refusal.panel = parse_size(least), panel
-    return refusal
+def refusal(needed: float, cap: int | None, task: str, panel: Panel | None) -> TooLittleMemory:
+    """Names the least cap with room for `needed` bytes."""
+    limit = _limit(cap)
+    # The margin covers the small differences in resident size from run to run.
+    least = format_size((limit + needed - _room_under(limit)) * 1.02)
+    source = "--memory is" if cap else "this machine allows"
+    if limit != cap and _current_worker():
+        source = "a Dask worker may use"
+    error = TooLittleMemory(
+        f"{task} needs at least {least} of memory; {source} {format_size(limit)}."
+    )
+    error.least, error.panel = parse_size(least), panel
+    return error

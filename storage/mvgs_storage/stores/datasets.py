@@ -138,11 +138,17 @@ def write_array(
     return metadata
 
 
-def read_array(folder: Folder, root: dict[str, Any], name: str) -> np.ndarray:
+def read_array(folder: Folder, root: dict[str, Any], name: str, part: Any = ...) -> np.ndarray:
     metadata = root["consolidated_metadata"]["metadata"][name]
     array = zarr.Array.from_dict(StorePath(_CheckedStore(folder, root), name), metadata)
-    values = np.asarray(array[...])
+    values = np.asarray(array[part])
     return values.astype(object) if values.dtype.kind == "T" else values
+
+
+def chunk_length(root: dict[str, Any], name: str) -> int:
+    """Along an array's first axis."""
+    grid = root["consolidated_metadata"]["metadata"][name]["chunk_grid"]
+    return int(grid["configuration"]["chunk_shape"][0])
 
 
 def save_dataset(

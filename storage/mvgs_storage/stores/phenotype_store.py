@@ -7,6 +7,7 @@ fit as its table. A column of numbers is also there as floats, for other program
 import os
 import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -17,17 +18,16 @@ from mvgs_storage.common.errors import InputError, Notes
 from mvgs_storage.common.resources import parse_size, require
 from mvgs_storage.files.atomic import check_target, staged_store
 from mvgs_storage.files.folders import Location, folder_at
-from mvgs_storage.stores.datasets import read_array, write_array
+from mvgs_storage.stores.datasets import chunk_length, read_array, write_array
 from mvgs_storage.stores.integrity import read_root, write_root
 from mvgs_storage.tables.columns import Column, Table
 from mvgs_storage.tables.measurements import Measurements
 from mvgs_storage.tables.numbers import NumberReader
-from mvgs_storage.tables.reading import Request, read_table
+from mvgs_storage.tables.reading import Request, Sieve, collect, read_table
+from mvgs_storage.tables.text_blocks import Batch
 
 _KIND = "phenotypes"
 _ROW_NUMBERS = "source_row"
-_BYTES_PER_TEXT_CELL = 120  # while a column passes through Python strings
-_ROWS_AT_ONCE = 100_000
 _AS_WRITTEN = "_as_written"
 _RESERVED = {"record", "zarr.json", _ROW_NUMBERS}
 
@@ -119,14 +119,15 @@ def open_table(
     expected: Collection[str] = (),
     only: Collection[str] | None = None,
     memory: int | None = None,
+    sieve: Sieve | None = None,
     **reading: Any,
 ) -> Table:
     """The table in a phenotype store, or else as `read_table` reads it with these keywords."""
     if isinstance(source, str | os.PathLike) and (
         "://" in str(source) or os.path.isfile(os.path.join(source, "zarr.json"))
     ):
-        return open_phenotypes(source, Request.of(source, expected, only, memory))
-    return read_table(source, expected=expected, only=only, memory=memory, **reading)
+        return open_phenotypes(source, Request.of(source, expected, only, memory, sieve))
+    return read_table(source, expected=expected, only=only, memory=memory, sieve=sieve, **reading)
 
 
 def open_phenotypes(source: Any, request: Request) -> Table:
@@ -134,34 +135,33 @@ def open_phenotypes(source: Any, request: Request) -> Table:
     root = read_root(folder, _KIND)
     attributes = root["attributes"]
     row_numbers = read_array(folder, root, _ROW_NUMBERS)
-    header, columns = attributes["columns"], []
-    for at in request.kept(header, len(row_numbers)):
-        require(_BYTES_PER_TEXT_CELL * len(row_numbers), request.memory, f"Reading {source}")
-        cells = _as_cells(read_array(folder, root, attributes["variables"][at]))
-        columns.append(Column(header[at], cells))
-    sheets = None
+    header, variables, n_rows = attributes["columns"], attributes["variables"], len(row_numbers)
+    request = replace(request, name=f"{source} (from {attributes['source']})")
+    kept, step = request.kept(header, n_rows), min(chunk_length(root, own) for own in variables)
+
+    def batches() -> Iterator[Batch]:
+        """With the rows' positions in place of their numbers."""
+        for start in range(0, n_rows, step):
+            rows = slice(start, min(start + step, n_rows))
+            cells: list[Any] = [None] * len(header)
+            for at in kept:
+                values = read_array(folder, root, variables[at], rows)
+                kind = pa.string() if values.dtype.kind == "O" else None
+                cells[at] = pa.array(values, kind, from_pandas=True)
+            yield np.arange(rows.start, rows.stop), cells
+
+    details = {key: attributes[key] for key in ("row_word", "separator", "titles", "decimal")}
+    table, sheets = collect(header, batches(), request, n_rows, **details), None
     if sizes := attributes.get("sheets"):
         codes = np.repeat(np.arange(len(sizes)), [size for _, size in sizes])
-        sheets = pd.Categorical.from_codes(codes, [title for title, _ in sizes])
-    return Table(
-        f"{source} (from {attributes['source']})",
-        header,
-        columns,
-        row_numbers,
-        attributes["row_word"],
-        attributes["separator"],
-        attributes["titles"],
-        tuple(attributes["missing"]),
-        attributes["decimal"],
-        sheets,
-        attributes.get("header_parts", {}),
+        sheets = pd.Categorical.from_codes(codes[table.row_numbers], [title for title, _ in sizes])
+    return replace(
+        table,
+        row_numbers=row_numbers[table.row_numbers],
+        missing=tuple(attributes["missing"]),
+        sheets=sheets,
+        header_parts=attributes.get("header_parts", {}),
     )
-
-
-def _as_cells(values: np.ndarray) -> pa.ChunkedArray:
-    kind = pa.string() if values.dtype.kind == "O" else None
-    pieces = np.split(values, range(_ROWS_AT_ONCE, len(values), _ROWS_AT_ONCE))
-    return pa.chunked_array([pa.array(piece, kind, from_pandas=True) for piece in pieces])
 
 
 def _variable_names(header: list[str]) -> Iterator[str]:

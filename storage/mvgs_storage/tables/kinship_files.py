@@ -13,7 +13,7 @@ import pandas as pd
 
 from mvgs_storage.common import limits
 from mvgs_storage.common.errors import InputError, Notes
-from mvgs_storage.common.resources import Panel, require
+from mvgs_storage.common.resources import Panel, TooLittleMemory, refusal, require
 from mvgs_storage.files.compression import readable_file
 from mvgs_storage.tables.cell_text import (
     canonical,
@@ -35,6 +35,8 @@ _ROWS_AT_ONCE = 256
 _ROWS_JUDGED = 6
 _PAIRS_AT_ONCE = 1_000_000
 _BYTES_PER_PAIR = 40  # two positions, a value and a line number, and the checks on them
+_HELD_PER_PAIR = 26  # without the checks
+_BYTES_PER_ENTRY = 24  # the matrix, and two copies while it is checked
 
 
 def read_kinship(
@@ -237,13 +239,26 @@ class _Pairs:
         memory: int | None,
     ) -> None:
         positions, values, self._numbers = array("i"), array("d"), array("q")
+        spare, task = _BYTES_PER_PAIR * _PAIRS_AT_ONCE, f"Reading the pairs in {name}"
+        n_left = size = 0
+        is_full = False  # then the rest is only counted, to name a cap for all of it
         for number, (first, second, cell) in rows:
             place = f"{name}, line {number}"
-            positions.extend((position(first, place), position(second, place)))
+            pair = position(first, place), position(second, place)
+            if is_full:
+                n_left, size = n_left + 1, max(size, pair[0] + 1, pair[1] + 1)
+                continue
+            positions.extend(pair)
             values.append(_number(cell, place))
             self._numbers.append(number)
             if len(values) % _PAIRS_AT_ONCE == 0:
-                require(_BYTES_PER_PAIR * _PAIRS_AT_ONCE, memory, f"Reading the pairs in {name}")
+                try:
+                    require(spare, memory, task)
+                except TooLittleMemory:
+                    is_full, size = True, max(positions) + 1
+        if is_full:
+            needed = spare + _HELD_PER_PAIR * n_left + _BYTES_PER_ENTRY * size**2
+            raise refusal(needed, memory, task, Panel(size))
         self.positions = np.frombuffer(positions, np.intc).reshape(-1, 2)
         self._values, self._name, self._memory = np.frombuffer(values), name, memory
 
@@ -336,7 +351,7 @@ def _allocate(size: int, name: str, memory: int | None, spare: bool = False) -> 
     """A matrix of NaN; with `spare`, one of its rows may turn out to be no line."""
     _check_size(size - spare, name)
     task = f"Reading a kinship of about {size:,} lines"
-    require(24 * size**2, memory, task, Panel(size))  # and two copies, while it is checked
+    require(_BYTES_PER_ENTRY * size**2, memory, task, Panel(size))
     return np.full((size, size), np.nan)
 
 

@@ -49,12 +49,14 @@ class Request:
         expected: Collection[str],
         only: Collection[str] | None,
         memory: int | None,
+        sieve: Sieve | None = None,
     ) -> "Request":
         return cls(
             str(source) if isinstance(source, str | os.PathLike) else "The table",
             None if only is None else frozenset(name.strip().casefold() for name in only),
             frozenset(name.strip().casefold() for name in expected),
             memory,
+            sieve,
         )
 
     def kept(self, header: list[str], n_rows: int) -> list[int]:
@@ -89,7 +91,7 @@ def read_table(
     their names in a column `sheet`; `sheet_advice` tells the user what to do if none is named
     and several fit. A `sieve` surveys a table that is too large to hold.
     """
-    request = replace(Request.of(source, expected, only, memory), sieve=sieve)
+    request = Request.of(source, expected, only, memory, sieve)
     if isinstance(source, Table):
         return source
     if isinstance(source, pd.DataFrame | pd.Series):
@@ -107,7 +109,7 @@ def read_table(
     with open_delimited(source, expected, measured=True) as text:
         report_skipped(text.layout, request.name, notes)
         batches = text_batches(text, request.name)
-        return _collect(
+        return collect(
             text.layout.header,
             batches,
             request,
@@ -117,9 +119,10 @@ def read_table(
         )
 
 
-def _collect(
+def collect(
     header: list[str], batches: Iterable[Batch], request: Request, n_known: int = 0, **details: Any
 ) -> Table:
+    """The batches' requested columns and rows, within the limits; `details` are the `Table`'s."""
     pieces: dict[int, list[pa.Array]] = {at: [] for at in request.kept(header, n_known)}
     numbers = []
     n_rows = size = checked = 0
@@ -171,7 +174,7 @@ def _from_workbook(
             layout, rows = book.table(title, expected, part.name, measured=True)
             report_skipped(layout, part.name, notes)
             batches = row_batches(rows, part.name)
-            tables[title] = _collect(
+            tables[title] = collect(
                 layout.header,
                 batches,
                 part,
@@ -239,7 +242,7 @@ def _from_frame(frame: pd.DataFrame, request: Request) -> Table:
                 cells[position] = typed_cells(series[position].iloc[start:stop], request.name)
             yield np.arange(start + 1, stop + 1), cells
 
-    return _collect(header, batches(), request, len(frame), row_word="row")
+    return collect(header, batches(), request, len(frame), row_word="row")
 
 
 def _column_name(name: Any) -> str:
@@ -261,4 +264,4 @@ def _from_parquet(path: Any, request: Request) -> Table:
                 yield np.arange(start, start + len(part[0])), cells
                 start += len(part[0])
 
-        return _collect(header, batches(), request, row_word="row")
+        return collect(header, batches(), request, row_word="row")
