@@ -35,8 +35,7 @@ _ROWS_AT_ONCE = 256
 _ROWS_JUDGED = 6
 _PAIRS_AT_ONCE = 1_000_000
 _BYTES_PER_PAIR = 40  # two positions, a value and a line number, and the checks on them
-_HELD_PER_PAIR = 26  # without the checks
-_BYTES_PER_ENTRY = 24  # the matrix, and two copies while it is checked
+_HELD_PER_PAIR = 24  # without the checks
 
 
 def read_kinship(
@@ -257,14 +256,14 @@ class _Pairs:
                 except TooLittleMemory:
                     is_full, size = True, max(positions) + 1
         if is_full:
-            needed = spare + _HELD_PER_PAIR * n_left + _BYTES_PER_ENTRY * size**2
+            needed = spare + _HELD_PER_PAIR * n_left + _matrix_bytes(size, len(values) + n_left)
             raise refusal(needed, memory, task, Panel(size))
         self.positions = np.frombuffer(positions, np.intc).reshape(-1, 2)
         self._values, self._name, self._memory = np.frombuffer(values), name, memory
 
     def matrix(self, lines: list[str]) -> tuple[np.ndarray, int]:
         """The values, with 0 for the pairs of different lines that are absent, and their count."""
-        values = _allocate(len(lines), self._name, self._memory)
+        values = _allocate(len(lines), self._name, self._memory, n_pairs=len(self._values))
         for start in range(0, len(self._values), _PAIRS_AT_ONCE):
             first, second = self.positions[start : start + _PAIRS_AT_ONCE].T
             given, earlier = self._values[start : start + _PAIRS_AT_ONCE], values[first, second]
@@ -347,12 +346,19 @@ def _check_size(n_lines: int, name: str) -> None:
         raise InputError(f"{name} has more than the limit of {limits.MAX_KINSHIP_LINES:,} lines.")
 
 
-def _allocate(size: int, name: str, memory: int | None, spare: bool = False) -> np.ndarray:
+def _allocate(
+    size: int, name: str, memory: int | None, spare: bool = False, n_pairs: int = 0
+) -> np.ndarray:
     """A matrix of NaN; with `spare`, one of its rows may turn out to be no line."""
     _check_size(size - spare, name)
     task = f"Reading a kinship of about {size:,} lines"
-    require(_BYTES_PER_ENTRY * size**2, memory, task, Panel(size))
+    require(_matrix_bytes(size, n_pairs), memory, task, Panel(size))
     return np.full((size, size), np.nan)
+
+
+def _matrix_bytes(size: int, n_pairs: int) -> int:
+    """With two copies while it is checked, by when any pairs that it was read from are gone."""
+    return 8 * size**2 + max(16 * size**2 - _HELD_PER_PAIR * n_pairs, 0)
 
 
 def _numbers(cells: list[str], place: str) -> np.ndarray:
