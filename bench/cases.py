@@ -116,7 +116,7 @@ class Prepared:
         command = ["fit", self.store, self.records, *self.case.options.split(), *options]
         command += ["--out", out, "--overwrite"]
         # Beside the minutes of a large case, a second for loading kernels does not count.
-        first = [] if self.case.lines else [*command, "--max-sweeps", 2, "--reliability", "none"]
+        first = [] if self.case.lines else [*command, "--max-sweeps", 2]
         cpu, wall, peak = _run(source, first, command)
         summary = json.loads((out / "summary.json").read_text())
         return Timing(cpu, wall, peak, self._accuracy_of(out), summary)

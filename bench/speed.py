@@ -13,7 +13,7 @@ from unittest import mock
 import numpy as np
 
 import mvgs_dask as mvgs
-from bench.cases import CASES, Prepared, checkout, work_folder
+from bench.cases import CASES, ROOT, Prepared, Timing, checkout, work_folder
 from bench.common import COLUMNS, sgemm_rate, show, timed
 from mvgs_dask.cluster.tasks import connect
 from mvgs_dask.engine.solver import Solver
@@ -21,6 +21,7 @@ from mvgs_dask.engine.updaters.conjugate_steps import STEPS
 
 Row = dict[str, Any]
 _SHAPE = ("n_lines", "n_markers", "n_columns")
+_MOST_TURNS, _SECONDS = 5, 50
 
 
 def _described(data: Prepared, summary: dict[str, Any]) -> Row:
@@ -43,7 +44,11 @@ def alone(data: Prepared, _: Callable[[], Path]) -> Row:
 
 
 def against(data: Prepared, baseline: Callable[[], Path]) -> Row:
-    ours, theirs = data.fit("--threads", 1), data.fit("--threads", 1, source=baseline())
+    """Short fits take turns, and the fastest of each counts: other work can double a time."""
+    pairs: list[list[Timing]] = []
+    while len(pairs) < _MOST_TURNS and sum(fit.cpu for pair in pairs for fit in pair) < _SECONDS:
+        pairs.append([data.fit("--threads", 1, source=own) for own in (ROOT, baseline())])
+    ours, theirs = (min(fits, key=lambda fit: fit.cpu) for fits in zip(*pairs, strict=True))
     return _described(data, ours.summary) | {
         "Sweeps": f"{theirs.summary['sweeps']} → {ours.summary['sweeps']}",
         "Baseline s": theirs.cpu,
