@@ -43,11 +43,11 @@ def alone(data: Prepared, _: Callable[[], Path]) -> Row:
     }
 
 
-def against(data: Prepared, baseline: Callable[[], Path]) -> Row:
+def against(data: Prepared, baseline: Callable[[], Path], *options: str) -> Row:
     """Short fits take turns, and the fastest of each counts: other work can double a time."""
     pairs: list[list[Timing]] = []
     while len(pairs) < _MOST_TURNS and sum(fit.cpu for pair in pairs for fit in pair) < _SECONDS:
-        pairs.append([data.fit("--threads", 1, source=own) for own in (ROOT, baseline())])
+        pairs.append([data.fit("--threads", 1, *options, source=own) for own in (ROOT, baseline())])
     ours, theirs = (min(fits, key=lambda fit: fit.cpu) for fits in zip(*pairs, strict=True))
     return _described(data, ours.summary) | {
         "Sweeps": f"{theirs.summary['sweeps']} → {ours.summary['sweeps']}",
@@ -57,6 +57,11 @@ def against(data: Prepared, baseline: Callable[[], Path]) -> Row:
         "Peak MB": f"{theirs.peak / 1e6:.0f} → {ours.peak / 1e6:.0f}",
         "Accuracy": f"{theirs.accuracy:.4f} → {ours.accuracy:.4f}",
     }
+
+
+def alike(data: Prepared, baseline: Callable[[], Path]) -> Row:
+    """Without reliabilities, which not every revision gives by default."""
+    return against(data, baseline, "--reliability", "none")
 
 
 def threads(data: Prepared, _: Callable[[], Path]) -> Row:
@@ -89,7 +94,7 @@ def driver(data: Prepared, _: Callable[[], Path]) -> Row:
     return row
 
 
-PARTS = {part.__name__: part for part in (against, alone, threads, workers, driver)}
+PARTS = {part.__name__: part for part in (against, alike, alone, threads, workers, driver)}
 
 
 def main() -> None:

@@ -52,6 +52,14 @@ def _put_word(emit: Emitter, out: Value, at: Value, word: Value) -> None:
     emit.store(word, out, at)
 
 
+@vector_code
+def _copy(emit: Emitter, *arguments: Value) -> None:
+    """`source[start:stop]` to `out[at:]`, by whole words, so a few bytes more are touched."""
+    source, start, stop, out, at = arguments
+    with emit.loop(0, emit.ir.sub(stop, start), 8) as offset:
+        emit.store(emit.word(source, emit.plus(start, offset)), out, emit.plus(at, offset))
+
+
 @kernel
 def _put_number(out: np.ndarray, at: int, value: np.float32) -> int:
     """Returns the next place. Up to `SPOILT` bytes after it are overwritten."""
@@ -104,23 +112,25 @@ def fill_rows(
 ) -> int:
     """Write `cells` (int32, columns x rows) as CSV, and give the length.
 
-    A cell holds the bits of a float32, or else a code i for `texts[ends[i] : ends[i + 1]]`.
+    A cell holds the bits of a float32, or else a code i for `texts[ends[i] : ends[i + 1]]`. Both
+    `texts` and `out` must have `SPOILT` bytes to spare.
     """
     numbers, at = cells.view(np.float32), 0
     for row in range(cells.shape[1]):
         first, start, stop = -1, 0, 0  # the row's first number, which a later one often repeats
         for column in range(len(cells)):
             if is_number[column] and first >= 0 and cells[column, row] == cells[first, row]:
-                for place in range(np.uint64(start), np.uint64(stop)):
-                    out[np.uint64(at)], at = out[place], at + 1
+                _copy((out, start, stop, out, at))
+                at += stop - start
             elif is_number[column]:
                 before, at = at, _put_number(out, at, numbers[column, row])
                 if first < 0:
                     first, start, stop = column, before, at
             else:
                 code = cells[column, row]
-                for place in range(np.uint64(ends[code]), np.uint64(ends[code + 1])):
-                    out[np.uint64(at)], at = texts[place], at + 1
+                low, high = np.int64(ends[code]), np.int64(ends[code + 1])
+                _copy((texts, low, high, out, at))
+                at += high - low
             out[at], at = _COMMA, at + 1
         out[at - 1] = _NEWLINE
     return at

@@ -10,7 +10,7 @@ import pyarrow as pa
 from mvgs_dask.kernels.text_rows import MOST_CHARACTERS, SPOILT, fill_rows, text_length
 from mvgs_storage.tables.csv_output import coded_texts, write_csv
 
-_MISSING = pa.array([""])
+_MISSING, _SPARE = pa.array([""]), pa.array([" " * SPOILT])
 
 
 def write_long_table(path: Path, frames: Iterable[pd.DataFrame]) -> None:
@@ -31,7 +31,7 @@ def compiled_rows(frame: pd.DataFrame) -> memoryview:
         parts += [_MISSING, texts]  # which the code -1 finds
         np.add(codes, first + 1, out=row, dtype=np.int32, casting="unsafe")
         first += len(texts) + 1
-    _, offsets, content = pa.concat_arrays([*parts, _MISSING]).buffers()
+    _, offsets, content = pa.concat_arrays([*parts, _SPARE]).buffers()
     ends = np.frombuffer(offsets, np.int32, first + 1).copy()
     out = np.empty(size + text_length(cells, is_number, ends), np.uint8)
     return out[
