@@ -130,7 +130,7 @@ def fill_rows(
                 code = cells[column, row]
                 low, high = np.int64(ends[code]), np.int64(ends[code + 1])
                 _copy((texts, low, high, out, at))
-                at += high - low
+                at += int(high - low)
             out[at], at = _COMMA, at + 1
         out[at - 1] = _NEWLINE
     return at
