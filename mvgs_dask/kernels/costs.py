@@ -14,7 +14,7 @@ EIGEN, CHOLESKY = 0.12, 0.01  # times size^3
 
 
 def dense_genotype(n_columns: int) -> float:
-    """Both products of a block step, for one genotype: rough on AVX2, or exact on AVX-512."""
+    """Both products of a block step, for one genotype: rough, or exact on AVX-512 without VNNI."""
     return 0.08 + 0.022 * n_columns
 
 

@@ -142,7 +142,7 @@ class Block(NamedTuple):
 
     @property
     def countable(self) -> bool:
-        """Whether `dosage_products` is at hand: for 2-bit calls with none missing, on AVX2."""
+        """Whether `dosage_products` is at hand: in integers, for 2-bit calls with none missing."""
         return INTEGERS and self.packed and bool((self.tables[:, 3] == self.tables[:, 1]).all())
 
     def dosage_products(self, first: int, stop: int) -> tuple[np.ndarray, np.ndarray]:

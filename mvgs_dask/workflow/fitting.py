@@ -35,7 +35,7 @@ from mvgs_dask.workflow.settings import (
 )
 from mvgs_dask.workflow.summary import describe_run, so_far, to_json
 from mvgs_storage.common.errors import Notes, logger
-from mvgs_storage.common.resources import blas_threads, release_memory
+from mvgs_storage.common.resources import release_memory
 
 
 def fit(
@@ -174,8 +174,7 @@ class Job:
 
     def __init__(self, genotypes: Any, phenotypes: Any, settings: Settings) -> None:
         self.started, self.notes = time.perf_counter(), Notes()
-        with blas_threads(settings.run.threads):
-            inputs, problem = read_inputs(genotypes, phenotypes, settings, self.notes)
+        inputs, problem = read_inputs(genotypes, phenotypes, settings, self.notes)
         if settings.sources.warm_start is not None:
             problem = warm_started(problem, settings.sources.warm_start)
         self.problem, self._covariates = problem, inputs.covariates

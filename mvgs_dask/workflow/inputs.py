@@ -34,6 +34,7 @@ from mvgs_dask.workflow.pedigree_inputs import (
 from mvgs_dask.workflow.previous_fit import known_variances
 from mvgs_dask.workflow.settings import Settings
 from mvgs_storage.common.errors import InputError, Notes
+from mvgs_storage.common.resources import blas_threads
 from mvgs_storage.importing.genotype_import import open_genotypes
 from mvgs_storage.importing.joining import as_store
 from mvgs_storage.stores.genotype_store import GenotypeStore
@@ -107,7 +108,7 @@ def read_inputs(
 ) -> tuple[Inputs, Problem]:
     """A cap that any stage of the fit, or of the folds, would pass is refused here."""
     budget = MemoryBudget(phenotypes, settings, groups, folding)
-    with budget.naming_the_whole():
+    with blas_threads(settings.run.threads), budget.naming_the_whole():
         inputs = _prepare(genotypes, phenotypes, settings, notes, groups, budget)
         budget.before_design(inputs.records)
         design = build_design(inputs.records, notes)

@@ -12,7 +12,7 @@ import scipy.linalg  # noqa: F401  It loads a second BLAS.
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from mvgs_dask.cli import fit
-from mvgs_dask.workflow import fitting
+from mvgs_dask.workflow import inputs
 from mvgs_storage.common import resources
 from mvgs_storage.common.errors import InputError
 from mvgs_storage.files.atomic import staged_file
@@ -96,7 +96,7 @@ def test_reading_and_writing_keep_to_the_threads_of_a_fit(tmp_path, monkeypatch)
         real = getattr(module, name)
         monkeypatch.setattr(module, name, lambda *given: seen.append(blas()) or real(*given))
 
-    watch(fitting, "read_inputs")
+    watch(inputs, "build_design")
     watch(fit, "write_results")
     genotypes = trials.dosages(40, 30)
     records, options = trials.simulate(genotypes)[0], {"id": "line", "env": "env", "traits": "y0"}

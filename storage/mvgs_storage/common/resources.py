@@ -271,9 +271,10 @@ def least_cap(needed: Callable[[int], float], cap: int | None) -> int:
 
 def require(needed: float, cap: int | None, task: str, panel: Panel | None = None) -> int:
     """The headroom under `cap`, or a refusal that names the least cap that would do."""
-    if needed > _room_under(_limit(cap)):
+    limit = _limit(cap)
+    if needed > _room_under(limit):
         release_memory()
-    if needed > _room_under(_limit(cap)):
+    if needed > _room_under(limit):
         raise refusal(needed, cap, task, panel)
     return max(headroom(cap), math.ceil(needed))
 
