@@ -49,7 +49,7 @@ class Adaptive(Unstructured):
         self._compound = CompoundSymmetry(trait, env)
         self._peers = trait[:, None] == trait
         self._own = design.counts / (design.counts + _PRIOR_RECORDS)
-        n_lines = np.count_nonzero(np.bincount(design.line))
+        n_lines = len(design.tested)
         self._noise = max(shares @ shares - 1 / len(shares), 0) + 1 / n_lines
         self._edge = noise_edge(shares, max(size - 1, 1))
         self._rest_share = (1 + (size - 1) * self._noise) ** -_POWER

@@ -41,7 +41,8 @@ def columns_at_risk(design: Design, covariance: np.ndarray) -> np.ndarray:
             counts[lines] += 1
         agreement = sums / np.sqrt(np.maximum(counts, 1))
         for column in columns:
-            lines = np.unique(design.line[design.span(column)])
+            lines = design.line[design.span(column)]
+            lines = lines[np.diff(lines, prepend=-1) != 0]
             risk[column] = np.median(agreement[lines]) < _LEAST_AGREEMENT
     return risk
 

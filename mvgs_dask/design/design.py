@@ -70,6 +70,11 @@ class Design:
         return np.repeat(np.arange(self.n_columns, dtype=np.int32), self.counts)
 
     @property
+    def tested(self) -> np.ndarray:
+        """The lines with records, ascending."""
+        return np.flatnonzero(np.bincount(self.line))
+
+    @property
     def labels(self) -> list[str]:
         return column_labels(self.traits, self.envs)
 

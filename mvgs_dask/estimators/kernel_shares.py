@@ -36,7 +36,7 @@ def applies(problem: Problem) -> bool:
         return True
     if options.covariance != "auto" or len(options.kernels) < 2:
         return False
-    lines = _sample(np.unique(problem.design.line))
+    lines = _sample(problem.design.tested)
     elements = [own.matrix(lines)[np.triu_indices(len(lines), 1)] for own in relationships]
     return any(np.corrcoef(pair)[0, 1] > _ALIKE for pair in combinations(elements, 2))
 

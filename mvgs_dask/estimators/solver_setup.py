@@ -165,8 +165,7 @@ def _check_route(problem: Problem) -> None:
         raise InputError("--route markers needs the additive kernel; leave --route out.")
     if route != "evd":
         return
-    lines = np.unique(design.line)
-    complete = design.n_observations == len(lines) * design.n_columns
+    complete = design.n_observations == len(design.tested) * design.n_columns
     complete = complete and bool(new_cells(design.line, design.starts).all())
     if (
         not complete

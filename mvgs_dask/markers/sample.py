@@ -1,7 +1,9 @@
 """The genotypes of a random sample of lines, which the driver holds."""
 
+from functools import cached_property
+
 import numpy as np
-from scipy.linalg import blas
+from scipy.linalg import blas, eigh
 
 from mvgs_dask.linalg.tiles import mirror_lower
 from mvgs_dask.markers.blocks import GRAM_LINES, GRAM_MARKERS, Block
@@ -16,7 +18,7 @@ class Sample:
     """Gives each block's curvature, and breeding values by which to judge convergence."""
 
     def __init__(self, source: Source, lines: np.ndarray, size: int, seed: int) -> None:
-        self._source = source
+        self.source, self._drawn = source, (size, seed)
         self._complete = len(lines) <= size
         if not self._complete:
             lines = _draw(source, lines, size, np.random.default_rng(seed))
@@ -26,14 +28,18 @@ class Sample:
         share[:, : self.n_lines] = 1 / self.n_lines
         self._block = block._replace(tables=source.tables - block.sum_over_lines(share).T)
 
+    def redrawn(self, lines: np.ndarray, size: int, seed: int) -> "Sample":
+        """Another sample of the same `lines`, or if that would be equal, this one."""
+        return self if (size, seed) == self._drawn else Sample(self.source, lines, size, seed)
+
     def covariance(self, markers: np.ndarray) -> np.ndarray:
         """Between markers over the lines, roughly, in the lower triangle."""
-        if self._source.orthogonal:
-            return np.diag(self._source.variances[markers].astype(np.float32))
+        if self.source.orthogonal:
+            return np.diag(self.source.variances[markers].astype(np.float32))
         gram = self._block.take(markers).rough().covariance(self.n_lines)
         if not self._complete:  # a rare allele that the sample misses would take too long a step
             diagonal = gram.ravel()[:: len(markers) + 1]
-            np.maximum(diagonal, self._source.variances[markers], out=diagonal, casting="same_kind")
+            np.maximum(diagonal, self.source.variances[markers], out=diagonal, casting="same_kind")
         return gram
 
     def gram(self, dtype: type = np.float64) -> np.ndarray:
@@ -47,7 +53,7 @@ class Sample:
                 for _, block in self._block.parts(GRAM_MARKERS):
                     gram[first:stop, :stop] += block.dosage_products(first, stop)[1]
 
-            in_threads(add, range(0, size, GRAM_LINES)[::-1], self._source.threads)
+            in_threads(add, range(0, size, GRAM_LINES)[::-1], self.source.threads)
         else:
             for _, block in self._block.parts():
                 blas.ssyrk(1.0, block.dosages(size).T, beta=1.0, c=gram.T, overwrite_c=True)
@@ -57,6 +63,11 @@ class Sample:
         gram -= means
         gram -= (means - means.mean())[:, None]
         return gram
+
+    @cached_property
+    def components(self) -> tuple[np.ndarray, np.ndarray]:
+        """The ascending eigenvalues of `gram`, and their vectors, in float32."""
+        return eigh(self.gram(np.float32).T, overwrite_a=True, check_finite=False, driver="evd")
 
     def transposed(self, values: np.ndarray) -> np.ndarray:
         """Z' @ values, centred."""

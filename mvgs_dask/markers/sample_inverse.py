@@ -1,7 +1,6 @@
 """A preconditioner for equations in all markers, from their covariance in a sample of lines."""
 
 import numpy as np
-from scipy import linalg
 
 from mvgs_dask.markers.sample import Sample
 
@@ -17,10 +16,7 @@ class SampleInverse:
 
     def __init__(self, sample: Sample) -> None:
         self._sample = sample
-        gram = sample.gram(np.float32).T
-        values, self._vectors = linalg.eigh(
-            gram, overwrite_a=True, check_finite=False, driver="evd"
-        )
+        values, self._vectors = sample.components
         self._values = np.maximum(values, 0) / sample.n_lines
         self._shift = max(np.median(self._values), _LEAST_SHIFT * self._values[-1])
 

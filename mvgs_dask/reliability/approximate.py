@@ -41,7 +41,7 @@ _LINES_IN_A_GROUP = 10  # of the sample
 _MOST_INFORMANTS = 1500  # lines that stand for all in X
 _IN_A_PAIR = 128  # informants that are enough for a pair of columns
 _WORK = 1e9  # multiplications, in each round, for the groups' axes and for the informants
-_ROUNDS = 3
+_ROUNDS = 2  # further ones move reliabilities by 0.002 or less
 _RELATED_AT_ONCE = 1_000_000
 _STREAM = 7  # keeps these draws apart from all else that comes from the same seed
 
@@ -334,7 +334,7 @@ class _Relatives:
         curves: np.ndarray,
         group: np.ndarray,
     ) -> Approximation:
-        """X and the errors P_l depend on each other; a few rounds bring them to agree."""
+        """X and the errors P_l depend on each other; rounds bring them to agree."""
         precision, (n_groups, size) = self._precision[self._informants], self._in_column.shape
         curves, group = curves[self._informants], group[self._informants]
         counts = self._n_training * self._in_column / self._in_all[:, None]

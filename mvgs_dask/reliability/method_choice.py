@@ -182,7 +182,7 @@ def _exact_cost(problem: Problem, variances: Variances, operations: float, memor
     bound = total_cost(bounds)  # type: ignore[arg-type]
     if bound.operations > operations or bound.memory > memory:
         return bound
-    cells = _cells(problem, variances, np.unique(design.line))
+    cells = _cells(problem, variances, design.tested)
     return total_cost([shared, ExactReliability(cells, n_lines).cost])
 
 
@@ -204,7 +204,7 @@ def _cells(problem: Problem, variances: Variances, training: np.ndarray) -> Cell
 
 def _exact_variables(problem: Problem, solution: Solution) -> xr.Dataset:
     design, relationships = problem.design, problem.relationships
-    training, n_lines = np.unique(design.line), len(design.lines)
+    training, n_lines = design.tested, len(design.lines)
     cells = _cells(problem, solution.variances, training)
     exact = ExactReliability(cells, n_lines)
     among = [relationship.matrix(training) for relationship in relationships]

@@ -6,8 +6,6 @@ import time
 from importlib.metadata import version
 from typing import Any
 
-import numpy as np
-
 from mvgs_dask.estimators.problem import Problem
 from mvgs_dask.version import __version__
 from mvgs_dask.workflow.inputs import Inputs
@@ -22,7 +20,7 @@ def describe_run(problem: Problem, inputs: Inputs, settings: Settings) -> dict[s
     design, store = problem.design, inputs.store
     return {
         "n_lines": len(design.lines),
-        "n_lines_with_records": int(np.count_nonzero(np.bincount(design.line))),
+        "n_lines_with_records": len(design.tested),
         "n_markers": 0 if store is None else int((store.markers["variance"] > 0).sum()),
         "n_records": design.n_observations,
         "n_columns": design.n_columns,

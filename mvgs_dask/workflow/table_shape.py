@@ -66,7 +66,7 @@ class Shape:
         random = [(("random", factor.name),) for factor in records.random]
         tally = _Tally((_LINE,), (_ENV,), fixed, random)
         counts = np.zeros((len(records.traits), len(records.envs)))
-        for rows in row_tiles(records.n_records, 1):
+        for rows in row_tiles(records.n_records, 1, 4 * _HASHES):  # each lets later ones skip more
             tally.add({name: own[rows].astype(np.uint64) for name, own in codes.items()})
             for own, values in zip(counts, records.values[rows].T, strict=True):
                 own += np.bincount(records.env[rows], ~np.isnan(values), len(own))

@@ -9,7 +9,7 @@ from mvgs_dask.covariance.weak_links import WeakLinks
 from mvgs_dask.design.design import Design
 from mvgs_dask.engine.measuring import Measures
 from mvgs_dask.estimators.updates.levelling import flatten
-from mvgs_dask.markers.sources import Source
+from mvgs_dask.markers.sample import Sample
 from mvgs_dask.model.fixed_effects import Adjustment
 from mvgs_dask.relationships.relationship import Relationship
 
@@ -17,7 +17,7 @@ from mvgs_dask.relationships.relationship import Relationship
 def genetic_structure(
     name: str,
     relationship: Relationship,
-    source: Source,
+    sample: Sample,
     adjustment: Adjustment,
     measures: Measures,
 ) -> tuple[Structure, Measures]:
@@ -28,7 +28,7 @@ def genetic_structure(
     design = adjustment.design
     if name != "auto":
         return structure_for(name, design.traits, design.envs, design.scale), measures
-    flattened = flatten(measures, relationship, source, adjustment)
+    flattened = flatten(measures, relationship, sample, adjustment)
     return Adaptive(design, flattened.shares, weak_links(design, relationship)), flattened.measures
 
 

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from mvgs_dask.engine.measuring import Measures
-from mvgs_dask.linalg.roots import quick_eigh
 from mvgs_dask.markers.sample import Sample
 from mvgs_dask.markers.sources import FactorMarkers, Source
 from mvgs_dask.model.fixed_effects import Adjustment
@@ -32,16 +31,15 @@ class Flattened:
 
 
 def flatten(
-    measures: Measures, relationship: Relationship, source: Source, adjustment: Adjustment
+    measures: Measures, relationship: Relationship, sample: Sample, adjustment: Adjustment
 ) -> Flattened:
     """Changes `measures.adjusted` in place. THGS has weights of its own, and is left as it is."""
-    design = adjustment.design
-    lines = np.flatnonzero(np.bincount(design.line))
+    design, source = adjustment.design, sample.source
     # Components fit their own sample too well, so the weights are measured on another.
-    first, second = (Sample(source, lines, _SAMPLED_LINES, seed) for seed in (0, 1))
+    first, second = (sample.redrawn(design.tested, _SAMPLED_LINES, seed) for seed in (0, 1))
     gram = second.gram()
     if measures.diagonals is None and design.n_columns > 1:
-        values, vectors = (part[..., ::-1] for part in quick_eigh(first.gram()))
+        values, vectors = (part[..., ::-1].astype(float) for part in first.components)
         count = min(_COMPONENTS, int((values > 1e-4 * values[0]).sum()) // 4)
         damping = 1 + values[: count + 1] / values.sum() * np.median(design.counts) / _LEVEL
         cut = np.sqrt((1 - damping[-1] / damping[:-1]) / values[:count])

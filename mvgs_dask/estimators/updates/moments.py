@@ -47,7 +47,7 @@ class PseudoExpectation(VarianceUpdate):
         for swept, relationship in zip(solver.swept, problem.relationships, strict=True):
             measures = solver.measure(swept, by_marker=options.method == "thgs")
             structures[swept.key], self._measures[swept.key] = genetic_structure(
-                options.covariance, relationship, swept.source, adjustment, measures
+                options.covariance, relationship, swept.sample, adjustment, measures
             )
             spread = 1.0 if relationship.markers else float(swept.source.variances.sum())
             self._spreads[swept.key] = spread

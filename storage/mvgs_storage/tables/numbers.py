@@ -51,7 +51,10 @@ class NumberReader:
         for cells in column.cells.chunks:
             cells = self._without_missing(cells).drop_null()
             filled += len(cells)
-            numbers += pc.match_substring_regex(cells, _EITHER).true_count
+            if (values := _plain_numbers(cells)) is not None and not pc.is_inf(values).true_count:
+                numbers += len(cells)
+            else:
+                numbers += pc.match_substring_regex(cells, _EITHER).true_count
         return numbers, filled - numbers
 
     def read(self, column: Column, advice: str = "") -> np.ndarray:
@@ -92,11 +95,8 @@ class NumberReader:
         self, column: Column, start: int, cells: pa.Array, mark: str, advice: str
     ) -> pa.Array:
         cells = self._without_missing(cells)
-        if mark == ".":
-            with suppress(pa.ArrowInvalid):
-                values = cells.cast(pa.float64())
-                if not pc.is_nan(values).true_count:
-                    return values
+        if mark == "." and (values := _plain_numbers(cells)) is not None:
+            return values
         valid = pc.match_substring_regex(cells, _NUMBERS[mark])
         if valid.false_count:
             raise InputError(self._refusal(column, start + pc.index(valid, False).as_py(), advice))
@@ -146,10 +146,20 @@ class NumberReader:
         """The mark of the first number that can be read in only one way."""
         if id(column) not in self._marks:
             self._marks[id(column)] = None
-            for cells in column.cells.chunks if column.is_text else ():
+            chunks = column.cells.chunks if column.is_text else []
+            for cells in [*(first[:100] for first in chunks[:1]), *chunks]:  # most tell at once
                 cells = self._without_missing(cells).drop_null()
                 point, comma = (pc.match_substring_regex(cells, _NUMBERS[m]) for m in ".,")
                 if (row := pc.index(pc.xor(point, comma), True).as_py()) >= 0:
                     self._marks[id(column)] = "." if point[row].as_py() else ","
                     break
         return self._marks[id(column)]
+
+
+def _plain_numbers(cells: pa.Array) -> pa.Array | None:
+    """The quick way, for text that holds only numbers as programs write them."""
+    with suppress(pa.ArrowInvalid):
+        values = cells.cast(pa.float64())
+        if not pc.is_nan(values).true_count:
+            return values
+    return None
