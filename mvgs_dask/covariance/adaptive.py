@@ -62,8 +62,7 @@ class Adaptive(Unstructured):
         average = self._trait_averages(moment, counts)
         variances = average + self._own * (moment.diagonal() - average)
         raw, deviations = correlations(moment + np.diag(variances - moment.diagonal()))
-        compound = self._compound.pattern(raw, counts)
-        correlation = compound + np.sqrt(np.outer(self._own, self._own)) * (raw - compound)
+        correlation, compound = self._toward_compound(raw, counts)
         evened = self._evened(correlation, compound, variances, counts)
         result, lost = self._factors(evened, raw - evened, counts)
         result = _with_specific_variance(result)
@@ -83,6 +82,10 @@ class Adaptive(Unstructured):
         pattern = self._compound.pattern(correlations(estimate)[0], counts)
         return bend(pattern, _LEAST_PRIOR_EIGENVALUE)[0] * np.sqrt(np.outer(average, average))
 
+    def pooled(self, moment: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        raw, deviations = correlations(moment)
+        return self._toward_compound(raw, counts)[0] * np.outer(deviations, deviations)
+
     def warnings(self) -> list[str]:
         return self._links.warnings()
 
@@ -93,6 +96,11 @@ class Adaptive(Unstructured):
             return "auto: a correlation for each pair, drawn toward their average"
         factors = f"{self._n_factors} factor{'' if self._n_factors == 1 else 's'}"
         return f"auto: a common correlation and {factors}"
+
+    def _toward_compound(self, raw: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Correlations of few records drawn toward their traits' averages; and those averages."""
+        compound = self._compound.pattern(raw, counts)
+        return compound + np.sqrt(np.outer(self._own, self._own)) * (raw - compound), compound
 
     def _rest_kept(self, correlation: np.ndarray) -> float:
         """Less near a singular estimate, whose weakest direction would keep turning round."""

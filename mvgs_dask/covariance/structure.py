@@ -40,6 +40,10 @@ class Structure(ABC):
         """What a likelihood's estimate is drawn toward, if anything."""
         return None
 
+    def pooled(self, moment: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """Another term's estimate, after what this structure lets small columns borrow."""
+        return moment
+
     def describe(self) -> str:
         """What the last projection came to, for the summary."""
         return self.name

@@ -118,3 +118,17 @@ def test_the_prior_lifts_a_residual_variance_that_has_sunk():
     for share, centre in ((1e-3, 0.05), (0.4, 0.4)):
         target = constraints.prior(RESIDUAL, share * np.eye(3))
         np.testing.assert_allclose(target, centre * np.eye(3), atol=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_small_trials_borrow_their_residual_correlations(seed):
+    genotypes, truth = trials.dosages(300, 400, seed), trials.compound(20, 0.5, 0.5)
+    records, _ = trials.simulate(
+        genotypes, 10, 2, fill=0.07, seed=seed, genetic=truth, residual_correlation=0.6
+    )
+    fit = trials.fit(genotypes, records, method="pegs", max_sweeps=150)
+    residual = fit.dataset["residual_covariance"].to_numpy()
+    found = residual.diagonal(10) / np.sqrt(residual.diagonal()[:10] * residual.diagonal()[10:])
+    assert fit.converged and np.abs(found).max() < 0.95
+    # Even with the residuals in hand, a trial's own 21 records would err by 0.14.
+    assert found.std() < 0.14

@@ -78,6 +78,17 @@ class Constraints:
         target = self.structures[self._model.terms[0].key].prior(lifted, counts)
         return None if target is None else target / units
 
+    def pooled_residual(self, estimate: np.ndarray) -> np.ndarray:
+        """A moment estimate, with its correlations drawn together if the genetic term's are.
+
+        On its own, a small trial's often ends at 1 or -1, where the sweeps would not settle.
+        """
+        structure, counts = self.structures[self._model.terms[0].key], self._model.design.counts
+        if np.count_nonzero(estimate) <= len(estimate):
+            return estimate
+        estimate = bounded(estimate, self._floors[RESIDUAL])
+        return structure.pooled(estimate, counts) * (estimate != 0)  # traits that share no record
+
     def report(self, variances: Variances, notes: Notes) -> None:
         """Warn of what the last update bent, borrowed or held at a floor."""
         model, labels = self._model, np.array(self._model.design.labels, object)

@@ -31,7 +31,7 @@ from mvgs_dask.model.variances import RESIDUAL, TermKey, Variances
 
 _TILDE_EIGENVALUE = 0.1
 _ABSORBED = 1e-5  # a trace below this share of its most: the fixed effects leave nothing
-_SKEW = "with_skew"
+_FIRST_FORMAT = "with_skew"
 
 
 class PseudoExpectation(VarianceUpdate):
@@ -59,11 +59,11 @@ class PseudoExpectation(VarianceUpdate):
             own.term.key: own.matrix().T @ adjusted for own in solver.absorbed.terms
         }
         self._freedom = self._residual_freedom()
-        self._with_skew = False
+        self._in_first_format = False
 
     def restore(self, state: State | None) -> Variances:
-        # A fit that began in format 1 ends as it would have there; see `_of_lines`.
-        self._with_skew = state is not None and (is_first_format(state) or _SKEW in state)
+        # A fit that began in format 1 ends as it would have there.
+        self._in_first_format = bool(state and (is_first_format(state) or _FIRST_FORMAT in state))
         return saved_variances(state, self._solver.model) if state else self._start
 
     def next(self, variances: Variances, number: int) -> Variances:
@@ -77,10 +77,13 @@ class PseudoExpectation(VarianceUpdate):
             key = own.term.key
             raw[key] = _moment(own.products(self._level_sums[key], effects), self._traces[key])
         raw[RESIDUAL] = _quotient(sums.in_record + sums.in_record.T, self._freedom)
+        if not self._in_first_format:
+            raw[RESIDUAL] = self.constraints.pooled_residual(raw[RESIDUAL])
         return Variances({key: self.constraints.admissible(key, raw[key]) for key in variances})
 
     def state(self, variances: Variances) -> State:
-        return variance_arrays(variances) | ({_SKEW: np.array(True)} if self._with_skew else {})
+        marks = {_FIRST_FORMAT: np.array(True)} if self._in_first_format else {}
+        return variance_arrays(variances) | marks
 
     def conclude(self, variances: Variances) -> Outcome:
         problem, details = self._problem, {}
@@ -113,7 +116,7 @@ class PseudoExpectation(VarianceUpdate):
         if isinstance(term.structure, Shared):
             traces = term.structure.totals(traces)
         products = line_products(term, sums)
-        if not self._with_skew:
+        if not self._in_first_format:
             products = (products + products.T) / 2
         return term.spread(_moment(products @ term.distinct(covariance), traces))
 
