@@ -3,6 +3,8 @@
 In a small environment, genetic and residual variance trade places at a rate near 1 per sweep.
 Nesterov's momentum on log variances and correlations takes about the square root of those sweeps,
 and leaves the fixed point where it is. It starts afresh when updates point backward or grow.
+
+A fit that this has not settled goes on with plain updates, and a leap after each run of them.
 """
 
 import numpy as np
@@ -10,6 +12,7 @@ import numpy as np
 from mvgs_dask.covariance.bending import bend, correlations, is_bent
 from mvgs_dask.engine.checkpoints import State
 from mvgs_dask.estimators.updates.creeping import lengthened
+from mvgs_dask.estimators.updates.extrapolation import leap
 from mvgs_dask.estimators.updates.saved_variances import is_first_format
 from mvgs_dask.estimators.updates.update import Outcome, VarianceUpdate
 from mvgs_dask.model.mixed_model import MixedModel
@@ -21,6 +24,9 @@ _MANY_STEPS = 8
 _MOST_GROWTH = 3  # of the updates, beyond which the variances are spiralling outward
 _LONGEST_MEMORY = 40  # sweeps
 _FADE = 0.6  # of that, after each overshoot: full momentum can swing for ever
+FIRST_RUN = 100  # the sweep from which leaps take the place of momentum
+_RUN, _WATCHED = 23, range(6, 23, 2)  # in its first sweeps the effects catch up with a leap
+_MOST_LEAPING_COLUMNS = 200  # so that the iterates of a run take little memory
 
 
 class Accelerated(VarianceUpdate):
@@ -36,7 +42,8 @@ class Accelerated(VarianceUpdate):
         self._free = np.array([not term.is_related for term in model.terms])
         self._first = FIRST_SWEEP if first is None else first
         self._last: State = {}
-        self._braked = False  # whether the last step lost much momentum
+        self._first_run = FIRST_RUN if model.design.n_columns <= _MOST_LEAPING_COLUMNS else np.inf
+        self._braked = False  # whether the last step lost much momentum, or was a leap
 
     def restore(self, state: State | None) -> Variances:
         saved = state if state and not is_first_format(state) else {}
@@ -55,6 +62,11 @@ class Accelerated(VarianceUpdate):
     def jolted(self) -> bool:
         return self._braked or self._inner.jolted
 
+    @property
+    def unseen_error(self) -> float:
+        """The size of the last leap: a drift can hide under its wake."""
+        return float(self._last.get("momentum_leap", 0))
+
     def state(self, variances: Variances) -> State:
         return self._inner.state(variances) | self._last
 
@@ -64,6 +76,8 @@ class Accelerated(VarianceUpdate):
     def for_sweep(self, variances: Variances, number: int) -> Variances:
         if number < self._first:
             return variances
+        if number >= self._first_run:
+            return self._in_a_run(variances, (number - FIRST_RUN) % _RUN)
         matrices, last = [term.distinct(variances[term.key]) for term in self._terms], self._last
         now, steps = _coordinates(matrices), 1
         change = now - last.get("momentum_previous", now)
@@ -92,9 +106,7 @@ class Accelerated(VarianceUpdate):
             now = _coordinates(matrices) if shifts.any() else now
         used = now + np.clip(memory / (memory + 3) * change, -_MOST_LOG_STEP, _MOST_LOG_STEP)
         result = _matrices(used, matrices) if steps else matrices
-        following = Variances(
-            {t.key: t.spread(m) for t, m in zip(self._terms, result, strict=True)}
-        )
+        following = self._spread(result)
         self._last = {
             "momentum_sizes": self._sizes(following),
             "momentum_runs": runs,
@@ -106,6 +118,24 @@ class Accelerated(VarianceUpdate):
             "momentum_least_update": np.array(min(update, least) if steps > 1 else np.inf),
         }
         return following
+
+    def _in_a_run(self, variances: Variances, place: int) -> Variances:
+        matrices = [term.distinct(variances[term.key]) for term in self._terms]
+        now, size = _coordinates(matrices), self.unseen_error
+        points = list(self._last.get("momentum_points", ())) if place else []
+        points += [now] * (place in _WATCHED)
+        if due := len(points) == len(_WATCHED):
+            ahead = _matrices(now + leap(np.array(points)), matrices)
+            before, after = (np.concatenate(own, axis=None) for own in (matrices, ahead))
+            size = max(float(np.linalg.norm(after - before) / np.linalg.norm(before)), 1e-12)
+            variances = self._spread(ahead)
+        # Before the first leap, a drift would look settled for having lost its momentum.
+        self._braked = due or not size
+        self._last = {"momentum_points": np.array(points), "momentum_leap": np.array(size)}
+        return variances
+
+    def _spread(self, matrices: list[np.ndarray]) -> Variances:
+        return Variances({t.key: t.spread(m) for t, m in zip(self._terms, matrices, strict=True)})
 
     def _sizes(self, variances: Variances) -> np.ndarray:
         """What each term adds to the variance of a record."""

@@ -41,6 +41,10 @@ class Refreshed(VarianceUpdate):
     def swings(self) -> bool:
         return self._inner.swings
 
+    @property
+    def unseen_error(self) -> float:
+        return self._inner.unseen_error
+
     def restore(self, state: State | None) -> Variances:
         return self._inner.restore(state)
 

@@ -23,6 +23,11 @@ class VarianceUpdate:
     def __init__(self, start: Variances) -> None:
         self._start = start
 
+    @property
+    def unseen_error(self) -> float:
+        """What may be left in the variances, relative to them, that their changes do not show."""
+        return 0.0
+
     def restore(self, state: State | None) -> Variances:
         """Go back to a saved state or to the start, and give the variances there."""
         return self._start
