@@ -65,9 +65,10 @@ def alike(data: Prepared, baseline: Callable[[], Path]) -> Row:
 
 
 def threads(data: Prepared, _: Callable[[], Path]) -> Row:
+    """Beside what a second thread gives sgemm: on a shared machine, well under twice."""
     one, two = (data.fit("--threads", count) for count in (1, 2))
     walls = {"1 thread s": one.wall, "2 threads s": two.wall, "Ratio": one.wall / two.wall}
-    return _described(data, one.summary) | walls
+    return _described(data, one.summary) | walls | {"sgemm's ratio": sgemm_rate(2) / sgemm_rate()}
 
 
 def workers(data: Prepared, _: Callable[[], Path]) -> Row:

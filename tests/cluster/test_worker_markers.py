@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import mvgs_dask as mvgs
 from mvgs_dask.cluster import worker_markers
 from mvgs_dask.cluster.worker_markers import ClusterMarkerMatrix, line_ranges, tree_sum
+from mvgs_dask.estimators.reml import routes
 from mvgs_dask.markers.operator import MarkerMatrix
 from mvgs_dask.simulate.writing import write_simulation
 from mvgs_storage.stores import writer
@@ -58,6 +59,21 @@ def test_single_step_takes_its_products_on_the_workers(client, tmp_path, monkeyp
     exact = mvgs.fit(*inputs, route="sparse", **options)
     forbid_local_products(monkeypatch)
     assert error(mvgs.fit(*inputs, route="pcg", client=client, **options).gebv, exact.gebv) < 1e-3
+
+
+def test_streaming_reml_takes_its_products_on_the_workers(client, tmp_path, monkeypatch):
+    genotypes, plan = trials.dosages(150, 200), routes._pcg
+    store = mvgs.import_genotypes(genotypes, tmp_path / "lines.zarr")
+    inputs, options = (store, trials.simulate(genotypes, 2)[0]), {"method": "reml", "route": "pcg"}
+    # So few lines would otherwise have their relationships held.
+    monkeypatch.setattr(
+        routes, "_pcg", lambda model, problem, _, free: plan(model, problem, False, free)
+    )
+    alone = trials.fit(*inputs, **options)
+    forbid_local_products(monkeypatch)
+    spread = trials.fit(*inputs, client=client, **options)
+    assert spread.converged and error(spread.genetic_covariance, alone.genetic_covariance) < 2e-3
+    assert error(spread.gebv, alone.gebv) < 2e-3
 
 
 def test_a_pickled_copy_works_without_the_cluster(client, tmp_path, monkeypatch):
