@@ -82,7 +82,7 @@ class Adaptive(Unstructured):
         pattern = self._compound.pattern(correlations(estimate)[0], counts)
         return bend(pattern, _LEAST_PRIOR_EIGENVALUE)[0] * np.sqrt(np.outer(average, average))
 
-    def pooled(self, moment: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    def drawn_together(self, moment: np.ndarray, counts: np.ndarray) -> np.ndarray:
         raw, deviations = correlations(moment)
         return self._toward_compound(raw, counts)[0] * np.outer(deviations, deviations)
 

@@ -40,7 +40,7 @@ class Structure(ABC):
         """What a likelihood's estimate is drawn toward, if anything."""
         return None
 
-    def pooled(self, moment: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    def drawn_together(self, moment: np.ndarray, counts: np.ndarray) -> np.ndarray:
         """Another term's estimate, after what this structure lets small columns borrow."""
         return moment
 

@@ -81,8 +81,8 @@ class Monitor:
         if not self._watch_values and update.estimates and model.is_nearly_exact(variances):
             del errors[0]
         settling = len(self._trails[0].values) <= min(self.sweeps, _SETTLING)
-        errors += [unseen, update.unseen_error]
-        self.errors.append(max(self.errors[-self._in_a_row :] if settling else errors))
+        seen = self.errors[-1] if settling else max(*errors, unseen)
+        self.errors.append(max(seen, update.unseen_error))
         self._in_a_row = CALM_SWEEPS if update.swings else 1
         self._show_progress()
 

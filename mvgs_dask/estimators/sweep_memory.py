@@ -75,6 +75,7 @@ class SweepMemory:
             "the factor of H'B H": 12 * form.normal_entries if form else 0,
         }
         is_mlgs = self.model.method == "mlgs"
+        arrays["the last steps of MLGS"] = 60 * size**2 * is_mlgs
         responses = 1 + (trial_count(self.model, self.work.n_observations) if is_mlgs else 0)
         for at, source in enumerate(self.sources):
             references = 4 * responses * plan.methods[at].rough_sweeps

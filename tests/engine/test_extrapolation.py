@@ -1,4 +1,6 @@
-"""Leaps, against linear iterations whose fixed points are known, and in a fit that needs them."""
+"""Leaps, against linear iterations whose fixed points are known, and in fits."""
+
+from functools import partial
 
 import numpy as np
 import pytest
@@ -8,7 +10,6 @@ from hypothesis import strategies as st
 from mvgs_dask.estimators.updates import momentum
 from mvgs_dask.estimators.updates.extrapolation import leap
 from tests import trials
-from tests.engine.test_mlgs import advanced
 from tests.trials import error
 
 
@@ -34,3 +35,17 @@ def test_a_drift_that_speeds_up_is_followed_but_not_far():
 
 def test_iterates_at_rest_stay():
     assert not leap(np.ones((9, 4))).any()
+
+
+@pytest.mark.parametrize("method", ["pegs", "mlgs"])
+def test_a_fit_leaps_to_the_same_result_and_resumes_within_a_run(method, tmp_path, monkeypatch):
+    genotypes = trials.dosages()
+    records, _ = trials.simulate(genotypes, 2, replicates=2, line_variance=0.5)
+    fit = partial(trials.fit, genotypes, records, method=method)
+    settled = fit(tolerance=1e-4)
+    monkeypatch.setattr(momentum, "FIRST_RUN", 10)
+    leaping = fit()
+    assert leaping.converged and leaping.summary["sweeps"] > 33  # the first leap
+    assert error(leaping.gebv, settled.gebv) < 2e-3
+    assert not fit(checkpoint=tmp_path, max_sweeps=25).converged
+    np.testing.assert_array_equal(fit(checkpoint=tmp_path).gebv, leaping.gebv)

@@ -145,6 +145,14 @@ def test_every_structure_converges_near_the_truth(covariance):
     assert float(fit.heritability.mean()) == pytest.approx(0.5, abs=0.1)
 
 
+@pytest.mark.parametrize("seed", [21, 25, 44])
+def test_steps_that_overshoot_in_small_late_stages_are_shortened(seed):
+    genotypes, truth = trials.dosages(150, 400), trials.compound(15, 0.9, 0.3)
+    records = advanced(trials.simulate(genotypes, 15, fill=1, seed=seed, genetic=truth)[0])
+    fit = trials.fit(genotypes, records, max_sweeps=100)  # at full length they swing for ever
+    assert fit.summary["method"] == "mlgs" and fit.converged
+
+
 def test_a_resumed_fit_repeats_exactly_with_the_method_that_wrote_it(tmp_path, caplog):
     records = trials.simulate(GENOTYPES, 2, replicates=2, line_variance=0.5, block_variance=0.5)[0]
     options = {"random": "block", "samples": 2, "max_sweeps": 14}

@@ -11,6 +11,7 @@ from mvgs_dask.estimators.monitor import Monitor
 from mvgs_dask.estimators.problem import Problem, Solution
 from mvgs_dask.estimators.reml import reml_fit, routes
 from mvgs_dask.estimators.updates.constraints import Constraints
+from mvgs_dask.estimators.updates.damping import Damped
 from mvgs_dask.estimators.updates.momentum import Accelerated
 from mvgs_dask.estimators.updates.monte_carlo import MonteCarloReml, trial_count
 from mvgs_dask.estimators.updates.update import VarianceUpdate
@@ -138,4 +139,4 @@ def _update_for(problem: Problem, solver: RecordSolver) -> VarianceUpdate:
             Variances({term.key: problem.known[term.key] for term in model.terms})
         )
     update = MonteCarloReml(problem, solver, Constraints(model, {}, {}))
-    return Accelerated(update, model, _FIRST_MOMENTUM)
+    return Damped(Accelerated(update, model, _FIRST_MOMENTUM))

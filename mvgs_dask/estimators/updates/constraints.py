@@ -87,7 +87,8 @@ class Constraints:
         if np.count_nonzero(estimate) <= len(estimate):
             return estimate
         estimate = bounded(estimate, self._floors[RESIDUAL])
-        return structure.pooled(estimate, counts) * (estimate != 0)  # traits that share no record
+        # Traits that share no record keep their zero.
+        return structure.drawn_together(estimate, counts) * (estimate != 0)
 
     def report(self, variances: Variances, notes: Notes) -> None:
         """Warn of what the last update bent, borrowed or held at a floor."""

@@ -14,7 +14,7 @@ from mvgs_dask.engine.checkpoints import State
 from mvgs_dask.estimators.updates.creeping import lengthened
 from mvgs_dask.estimators.updates.extrapolation import leap
 from mvgs_dask.estimators.updates.saved_variances import is_first_format
-from mvgs_dask.estimators.updates.update import Outcome, VarianceUpdate
+from mvgs_dask.estimators.updates.update import VarianceUpdate, Wrapped
 from mvgs_dask.model.mixed_model import MixedModel
 from mvgs_dask.model.variances import Variances
 
@@ -29,16 +29,14 @@ _RUN, _WATCHED = 23, range(6, 23, 2)  # in its first sweeps the effects catch up
 _MOST_LEAPING_COLUMNS = 200  # so that the iterates of a run take little memory
 
 
-class Accelerated(VarianceUpdate):
+class Accelerated(Wrapped):
     """Another update, with momentum from sweep `first` on."""
-
-    estimates = True
 
     def __init__(
         self, inner: VarianceUpdate, model: MixedModel, first: float | None = None
     ) -> None:
-        self._inner, self._terms = inner, model.terms
-        self._units = model.unit_variances
+        super().__init__(inner)
+        self._terms, self._units = model.terms, model.unit_variances
         self._free = np.array([not term.is_related for term in model.terms])
         self._first = FIRST_SWEEP if first is None else first
         self._last: State = {}
@@ -50,9 +48,6 @@ class Accelerated(VarianceUpdate):
         self._last = {name: value for name, value in saved.items() if name.startswith("momentum_")}
         self._braked = False
         return self._inner.restore(state)
-
-    def next(self, variances: Variances, number: int) -> Variances:
-        return self._inner.next(variances, number)
 
     @property
     def swings(self) -> bool:
@@ -69,9 +64,6 @@ class Accelerated(VarianceUpdate):
 
     def state(self, variances: Variances) -> State:
         return self._inner.state(variances) | self._last
-
-    def conclude(self, variances: Variances) -> Outcome:
-        return self._inner.conclude(variances)
 
     def for_sweep(self, variances: Variances, number: int) -> Variances:
         if number < self._first:

@@ -6,23 +6,21 @@ variances would drift along with them for thousands of sweeps.
 
 from collections.abc import Callable
 
-from mvgs_dask.engine.checkpoints import State
-from mvgs_dask.estimators.updates.update import Outcome, VarianceUpdate
+from mvgs_dask.estimators.updates.update import VarianceUpdate, Wrapped
 from mvgs_dask.model.mixed_model import MixedModel
 from mvgs_dask.model.variances import Variances
 
 _FIRST_SWEEP, _EVERY = 30, 20
 
 
-class Refreshed(VarianceUpdate):
-    """Another update. `refresh` puts the exact effects for some variances into the solver."""
-
-    estimates = True
+class Refreshed(Wrapped):
+    """`refresh` puts the exact effects for some variances into the solver."""
 
     def __init__(
         self, inner: VarianceUpdate, model: MixedModel, refresh: Callable[[Variances], None]
     ) -> None:
-        self._inner, self._model, self._refresh = inner, model, refresh
+        super().__init__(inner)
+        self._model, self._refresh = model, refresh
         self._refreshed = False
 
     def for_sweep(self, variances: Variances, number: int) -> Variances:
@@ -36,23 +34,3 @@ class Refreshed(VarianceUpdate):
     @property
     def jolted(self) -> bool:
         return self._refreshed or self._inner.jolted
-
-    @property
-    def swings(self) -> bool:
-        return self._inner.swings
-
-    @property
-    def unseen_error(self) -> float:
-        return self._inner.unseen_error
-
-    def restore(self, state: State | None) -> Variances:
-        return self._inner.restore(state)
-
-    def next(self, variances: Variances, number: int) -> Variances:
-        return self._inner.next(variances, number)
-
-    def state(self, variances: Variances) -> State:
-        return self._inner.state(variances)
-
-    def conclude(self, variances: Variances) -> Outcome:
-        return self._inner.conclude(variances)

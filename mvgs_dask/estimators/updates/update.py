@@ -57,3 +57,39 @@ class VarianceUpdate:
     def conclude(self, variances: Variances) -> Outcome:
         """Warn of whatever is unusual about the final variances."""
         return Outcome()
+
+
+class Wrapped(VarianceUpdate):
+    """Another update, to which it passes all that a subclass does not change."""
+
+    estimates = True
+
+    def __init__(self, inner: VarianceUpdate) -> None:
+        self._inner = inner
+
+    def restore(self, state: State | None) -> Variances:
+        return self._inner.restore(state)
+
+    def for_sweep(self, variances: Variances, number: int) -> Variances:
+        return self._inner.for_sweep(variances, number)
+
+    def next(self, variances: Variances, number: int) -> Variances:
+        return self._inner.next(variances, number)
+
+    @property
+    def swings(self) -> bool:
+        return self._inner.swings
+
+    @property
+    def jolted(self) -> bool:
+        return self._inner.jolted
+
+    @property
+    def unseen_error(self) -> float:
+        return self._inner.unseen_error
+
+    def state(self, variances: Variances) -> State:
+        return self._inner.state(variances)
+
+    def conclude(self, variances: Variances) -> Outcome:
+        return self._inner.conclude(variances)
