@@ -12,7 +12,7 @@ from mvgs_dask.estimators.monitor import Monitor
 from mvgs_dask.estimators.problem import Problem, Solution
 from mvgs_dask.estimators.solver_setup import Setup, set_up
 from mvgs_dask.estimators.spectral import saved_kinds
-from mvgs_dask.estimators.updates.damping import Damped
+from mvgs_dask.estimators.updates.damping import paced
 from mvgs_dask.estimators.updates.moments import PseudoExpectation
 from mvgs_dask.estimators.updates.momentum import Accelerated
 from mvgs_dask.estimators.updates.monte_carlo import MonteCarloReml
@@ -23,7 +23,6 @@ from mvgs_storage.common.errors import InputError
 from mvgs_storage.common.resources import blas_threads
 
 STAGE = "pegs"
-_FIRST_MLGS_MOMENTUM = 8
 _MOST_LOSSES = 5  # of workers, without a sweep's progress between them
 
 Exact = Callable[[Variances], Solution | None]
@@ -100,7 +99,7 @@ def _update_for(setup: Setup, exact: Exact | None) -> VarianceUpdate:
     moments = PseudoExpectation(problem, solver)
     if problem.model.method == "mlgs":
         update = MonteCarloReml(problem, solver, moments.constraints, moments)
-        return Damped(Accelerated(update, solver.model, _FIRST_MLGS_MOMENTUM))
+        return paced(update, solver.model)
     accelerated = Accelerated(moments, solver.model)
     if exact is None:
         return accelerated

@@ -11,8 +11,7 @@ from mvgs_dask.estimators.monitor import Monitor
 from mvgs_dask.estimators.problem import Problem, Solution
 from mvgs_dask.estimators.reml import reml_fit, routes
 from mvgs_dask.estimators.updates.constraints import Constraints
-from mvgs_dask.estimators.updates.damping import Damped
-from mvgs_dask.estimators.updates.momentum import Accelerated
+from mvgs_dask.estimators.updates.damping import paced
 from mvgs_dask.estimators.updates.monte_carlo import MonteCarloReml, trial_count
 from mvgs_dask.estimators.updates.update import VarianceUpdate
 from mvgs_dask.model.sizes import ModelSizes
@@ -22,7 +21,6 @@ from mvgs_dask.relationships.pedigree_based import SingleStep, pedigree_of
 from mvgs_storage.common.errors import InputError
 from mvgs_storage.common.resources import blas_threads, require
 
-_FIRST_MOMENTUM = 8
 # Operations that exact equations may take: to estimate the variances, and for a single solve.
 _ESTIMATING, _SOLVING = 1e13, 1e11
 
@@ -139,4 +137,4 @@ def _update_for(problem: Problem, solver: RecordSolver) -> VarianceUpdate:
             Variances({term.key: problem.known[term.key] for term in model.terms})
         )
     update = MonteCarloReml(problem, solver, Constraints(model, {}, {}))
-    return Damped(Accelerated(update, model, _FIRST_MOMENTUM))
+    return paced(update, model)

@@ -7,12 +7,19 @@ in some direction, so that every step overshoots; and momentum feeds the swing.
 import numpy as np
 
 from mvgs_dask.engine.checkpoints import State
-from mvgs_dask.estimators.updates.update import Wrapped
+from mvgs_dask.estimators.updates.momentum import Accelerated
+from mvgs_dask.estimators.updates.update import VarianceUpdate, Wrapped
+from mvgs_dask.model.mixed_model import MixedModel
 from mvgs_dask.model.variances import Variances
 
 _FIRST_SWEEP = 8  # before it, the variances are still finding their way
 _OPPOSITE = -0.6  # a cosine; noise alone gives no less than -0.5
 _SHORTER, _SHORTEST = 0.7, 0.3
+
+
+def paced(update: VarianceUpdate, model: MixedModel) -> VarianceUpdate:
+    """An update of MLGS with its momentum and its damping, which start together."""
+    return Damped(Accelerated(update, model, _FIRST_SWEEP))
 
 
 class Damped(Wrapped):

@@ -34,9 +34,9 @@ def flatten(
     measures: Measures, relationship: Relationship, sample: Sample, adjustment: Adjustment
 ) -> Flattened:
     """Changes `measures.adjusted` in place. THGS has weights of its own, and is left as it is."""
-    design, source = adjustment.design, sample.source
+    design, source, lines = adjustment.design, sample.source, adjustment.design.tested
     # Components fit their own sample too well, so the weights are measured on another.
-    first, second = (sample.redrawn(design.tested, _SAMPLED_LINES, seed) for seed in (0, 1))
+    first, second = (sample.redrawn(lines, _SAMPLED_LINES, seed) for seed in (0, 1))
     gram = second.gram()
     if measures.diagonals is None and design.n_columns > 1:
         values, vectors = (part[..., ::-1].astype(float) for part in first.components)
