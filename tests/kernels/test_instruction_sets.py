@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from xml.etree import ElementTree
 
 import pytest
 from numba.core import codegen
@@ -18,12 +19,14 @@ PROCESSORS = {
 
 
 @pytest.mark.parametrize("processor", [name for name, (*_, runs) in PROCESSORS.items() if runs])
-def test_kernels_agree_with_numpy(processor):
+def test_kernels_agree_with_numpy(processor, tmp_path):
     name, features, _ = PROCESSORS[processor]
     environment = os.environ | {"NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": features}
-    tests = Path(__file__).with_name("test_kernels.py")
-    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", str(tests)]
-    done = subprocess.run(command, env=environment, capture_output=True, text=True)
+    environment.pop("PYTEST_ADDOPTS", None)  # options for this run, such as coverage or a filter
+    tests, results = Path(__file__).with_name("test_kernels.py"), tmp_path / "results.xml"
+    command = [sys.executable, "-m", "pytest", "-p", "no:cacheprovider", "--junit-xml", results]
+    done = subprocess.run([*command, tests], env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout
     # The integer kernels are skipped exactly where the instructions are missing.
-    assert ("skipped" in done.stdout) == (processor != "AVX2")
+    skipped = ElementTree.parse(results).findall(".//skipped")
+    assert bool(skipped) == (processor != "AVX2"), done.stdout
