@@ -1,8 +1,10 @@
 """The engine's team on Dask: one actor on each worker holds the residuals of its observations."""
 
+import asyncio
 import time
-from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Concatenate
@@ -11,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from mvgs_dask.cluster.partition import owners
-from mvgs_dask.cluster.relay import Member, WorkerLost, relayed
+from mvgs_dask.cluster.relay import Member, Parcel, WorkerLost, relayed
 from mvgs_dask.engine.plan import Plan, Workload
 from mvgs_dask.engine.shards.observations import Observations
 from mvgs_dask.engine.shards.sums import Step, Trial
@@ -54,22 +56,25 @@ class NodeActor:
         self._node: Node | None = None
         self._held = ExitStack()
 
-    def load(self, *arguments: Any) -> np.ndarray:
+    def load(self, given: Parcel) -> Parcel:
         self._held.enter_context(blas_threads(1))
-        sources, observations, plan, threads = arguments
+        sources, observations, plan, threads = given.content
         self._node = Node(sources, observations, plan, threads, loading_bytes())
-        return self._node.columns
+        return Parcel(self._node.columns)
 
-    def call(self, begin: tuple | None, method: Callable[..., Any], *arguments: Any) -> Any:
+    def call(self, given: Parcel) -> Parcel:
+        return Parcel(self._call(*given.content))
+
+    async def relay(self, given: Parcel) -> Parcel:
+        """The sum of a call here and on some other actors."""
+        return Parcel(await relayed(self._call, *given.content))
+
+    def _call(self, begin: tuple | None, method: Callable[..., Any], *arguments: Any) -> Any:
         if self._node is None:
             raise WorkerLost("its worker was restarted")
         if begin is not None:
             self._node.begin(*begin)
         return method(self._node, *arguments)
-
-    async def relay(self, below: list[Member], *arguments: Any) -> Any:
-        """The sum of `call` here and on these other actors."""
-        return await relayed(self.call, below, *arguments)
 
     def close(self) -> None:
         if self._node is not None:
@@ -108,7 +113,8 @@ class ClusterTeam:
         self._actors: list[Any] = []
         self._columns = []
         try:
-            self._wait(self._tasks)
+            for started in self._tasks:
+                self._wait(started)
             with client.as_current():  # an actor from a result would bind to the default client
                 pairs = zip(self._addresses, self._tasks, strict=True)
                 self._actors = [Actor(NodeActor, address, task.key) for address, task in pairs]
@@ -118,8 +124,8 @@ class ClusterTeam:
                 part = observations.take(owner == index)
                 needed = Workload.of(part, sources).lines
                 portable = tuple(source.portable(needed) for source in sources)
-                call = self._send(actor, "load", portable, part, plan, threads[address])
-                self._columns += self._wait([call])
+                task = portable, part, plan, threads[address]
+                self._columns += self._exchange("load", [actor], [task])
         except BaseException:
             self.close()
             raise
@@ -151,8 +157,8 @@ class ClusterTeam:
         begin, self._begin = self._begin, None
         pairs = zip(self._addresses[1:], self._tasks[1:], strict=True)
         below = [Member(address, task.key) for address, task in pairs]
-        task = begin, partial(function, **keywords), *arguments
-        (result,) = self._wait([self._send(self._actors[0], "relay", below, *task)])
+        task = below, begin, partial(function, **keywords), *arguments
+        (result,) = self._exchange("relay", self._actors[:1], [task])
         self._traffic.count(arguments, result)
         return result
 
@@ -174,26 +180,32 @@ class ClusterTeam:
 
     def _each(self, method: Callable[..., Any], arguments: list[tuple]) -> list[Any]:
         begin, self._begin = self._begin, None
-        pairs = zip(self._actors, arguments, strict=True)
-        results = self._wait([self._send(a, "call", begin, method, *own) for a, own in pairs])
+        results = self._exchange("call", self._actors, [(begin, method, *own) for own in arguments])
         self._traffic.count(arguments, results)
         return results
 
-    def _send(self, actor: Any, method: str, *arguments: Any) -> Any:
+    def _exchange(self, method: str, actors: list[Any], tasks: list[tuple]) -> list[Any]:
+        """Each actor's answer to its task. The client's thread is woken once for all of them."""
+
+        async def answers() -> list[Any]:
+            pairs = zip(actors, tasks, strict=True)
+            with _as_lost_worker():
+                calls = [getattr(actor, method)(Parcel(task)) for actor, task in pairs]
+            return [(await call).content for call in calls]
+
+        with _as_lost_worker():
+            pending = asyncio.run_coroutine_threadsafe(answers(), self._client.loop.asyncio_loop)
         try:
-            return getattr(actor, method)(*arguments)
-        except (RuntimeError, ValueError, OSError) as error:
-            raise WorkerLost(str(error)) from None
+            return self._wait(pending)
+        finally:
+            pending.cancel()
 
-    def _wait(self, calls: list[Any]) -> list[Any]:
-        from concurrent.futures import CancelledError
-
+    def _wait(self, future: Any) -> Any:
         from distributed import KilledWorker
 
-        results: list[Any] = []
-        while len(results) < len(calls):
+        while True:
             try:
-                results.append(calls[len(results)].result(timeout=_POLL_SECONDS))
+                return future.result(timeout=_POLL_SECONDS)
             except TimeoutError:
                 self._check_workers()
             except (OSError, CancelledError, KilledWorker) as error:
@@ -203,11 +215,19 @@ class ClusterTeam:
             except Exception:
                 self._check_workers()
                 raise
-        return results
 
     def _check_workers(self) -> None:
         for address in set(self._addresses) - set(self._client.nthreads()):
             raise WorkerLost(f"{address} has left the cluster")
+
+
+@contextmanager
+def _as_lost_worker() -> Iterator[None]:
+    """Dask refuses in several ways to send to an actor that is gone."""
+    try:
+        yield
+    except (RuntimeError, ValueError, OSError) as error:
+        raise WorkerLost(str(error)) from None
 
 
 def _workers(client: Any, earlier: int) -> dict[str, int]:

@@ -5,6 +5,7 @@ The driver then sends and receives one message a pass, however many workers ther
 
 import asyncio
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,8 +19,15 @@ class WorkerLost(Exception):
     """An actor and its residuals are gone."""
 
 
+@dataclass
+class Parcel:
+    """Dask pickles this in one piece. It would take a tuple apart, at a cost for each item."""
+
+    content: Any
+
+
 class Member(NamedTuple):
-    """An actor whose method `relay(below, *arguments)` calls `relayed`."""
+    """An actor whose method `relay` turns a parcel of (below, *arguments) into one of `relayed`."""
 
     address: str
     key: str
@@ -50,7 +58,7 @@ async def _ask(worker: Any, tree: Sequence[Member], arguments: tuple) -> Any:
     from distributed.protocol import to_serialize
 
     (address, key), below = tree[0], tree[1:]
-    sent = [to_serialize(argument) for argument in (below, *arguments)]
+    sent = [to_serialize(Parcel((below, *arguments)))]
     try:
         reply = await worker.rpc(address).actor_execute(
             function="relay", actor=key, args=sent, kwargs={}
@@ -59,4 +67,4 @@ async def _ask(worker: Any, tree: Sequence[Member], arguments: tuple) -> Any:
         raise WorkerLost(f"{address} does not answer") from None
     if reply["status"] != "OK":
         raise reply["exception"]
-    return reply["result"]
+    return reply["result"].content
