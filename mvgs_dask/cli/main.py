@@ -1,5 +1,7 @@
 """The command group, and how errors and signals become exit statuses."""
 
+import atexit
+import gc
 import logging
 import signal
 import sys
@@ -81,6 +83,8 @@ def _terminate(number: int, frame: FrameType | None) -> None:
 
 
 def main(arguments: list[str] | None = None) -> None:
+    if arguments is None:  # our own process, whose end would wait up to a second for the collector
+        atexit.register(gc.freeze)
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(_Formatter())
     handlers, level = logger.handlers, logger.level
