@@ -89,12 +89,7 @@ def _marker_rows(dataset: xr.Dataset) -> Iterator[pd.DataFrame]:
     fields = {name: dataset[name].to_numpy() for name in _PER_MARKER}
     for piece in row_tiles(dataset.sizes["marker"], len(traits), _ROWS_AT_ONCE):
         effects = dataset["marker_effects"].variable[piece].to_numpy()
-        described = {
-            name: (pd.Categorical(own[piece]) if own.dtype.kind in "OUT" else own[piece]).repeat(
-                len(traits)
-            )
-            for name, own in fields.items()
-        }
+        described = {name: _repeated(own[piece], len(traits)) for name, own in fields.items()}
         labels = {"trait": _tiled(traits, len(effects)), "env": _tiled(envs, len(effects))}
         numbers = {"effect": effects.astype(np.float32).ravel()}
         yield pd.DataFrame(described | labels | numbers, copy=False)
@@ -107,10 +102,19 @@ def line_rows(values: xr.Dataset) -> Iterator[pd.DataFrame]:
     step = max(_ROWS_AT_ONCE // len(traits), 1)
     for start in range(0, len(lines), step):
         piece = slice(start, start + step)
-        names = pd.Categorical(lines[piece])
+        names = lines[piece]
         labels = {"trait": _tiled(traits, len(names)), "env": _tiled(envs, len(names))}
         numbers = {name: array.variable[piece].to_numpy().ravel() for name, array in values.items()}
-        yield pd.DataFrame({"id": names.repeat(len(traits))} | labels | numbers, copy=False)
+        yield pd.DataFrame({"id": _repeated(names, len(traits))} | labels | numbers, copy=False)
+
+
+def _repeated(values: np.ndarray, count: int) -> np.ndarray | pd.Categorical:
+    """Texts become categories as they come: sorting them, or changing their type, is slow."""
+    if values.dtype.kind not in "OUT":
+        return values.repeat(count)
+    codes, texts = pd.factorize(values.astype(object, copy=False))
+    dtype = pd.CategoricalDtype(pd.Index(texts, dtype=object))
+    return pd.Categorical.from_codes(codes.astype(np.int32).repeat(count), dtype=dtype)
 
 
 def _tiled(labels: pd.Categorical, count: int) -> pd.Categorical:

@@ -54,8 +54,8 @@ def coded_texts(column: pd.Series) -> tuple[np.ndarray, pa.Array]:
     if column.dtype.kind == "f":
         texts = pa.array(column, from_pandas=True).cast(pa.string())
         return np.where(column.isna(), -1, np.arange(len(column))), texts
-    if isinstance(column.dtype, pd.CategoricalDtype) and len(column.cat.categories) <= len(column):
-        codes, values = column.cat.codes.to_numpy(), column.cat.categories
+    if isinstance(array := column.array, pd.Categorical) and len(array.categories) <= len(array):
+        codes, values = array.codes, array.categories
     else:
         codes, values = pd.factorize(column)
     if column.dtype.kind in "iu":
