@@ -9,6 +9,7 @@ from typing import Any, Literal, Never
 
 from mvgs_dask.design.design import Design
 from mvgs_dask.engine.checkpoints import Checkpoints, saved_method
+from mvgs_dask.estimators.inflation import warn_of_inflation
 from mvgs_dask.estimators.monitor import CALM_SWEEPS
 from mvgs_dask.estimators.problem import Problem
 from mvgs_dask.estimators.spectral import forget_factors
@@ -219,6 +220,7 @@ class Job:
                 f"{problem.run.tolerance:g}. Raise --max-sweeps and give --resume, or try a "
                 "simpler --covariance."
             )
+        warn_of_inflation(problem, solution.variances)
         dataset = assemble(problem, solution).assign(checked.variables)
         dataset = dataset.assign(field_variables(problem, solution).data_vars)
         for more in (relatedness_variables, reliability_variables, simulated_errors):

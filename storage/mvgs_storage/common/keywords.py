@@ -27,6 +27,7 @@ _PHRASES = {
     "give - for GENOTYPES": "give None for the genotypes",
     "--index TRAIT=WEIGHT,...": "index={trait: weight, ...}",
     "--no-line-effect": "line_effect=False",
+    "try --line-effect": "try line_effect=True",
 }
 # Words that are an option's value when they follow its flag.
 _VALUES = (
