@@ -27,7 +27,6 @@ _MOST_LOST = 0.3  # of a variance, with its loadings in one sweep
 _ROUNDS = 30
 _LEAST_REST = 0.01
 _NEAR_SINGULAR = (0, 0.15), (0.5, 1)  # the least eigenvalue, and the part of that share that stays
-_LEAST_PRIOR_EIGENVALUE = 0.05
 # The specific variance is balanced where many environments add up, but never all the way to zero.
 _ENVIRONMENTS_RAMP, _SPECIFIC_RAMP = (5, 15), (0.05, 0.25)
 
@@ -59,7 +58,7 @@ class Adaptive(Unstructured):
         self._n_factors = 0
 
     def project(self, moment: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        average = self._trait_averages(moment, counts)
+        average = self._compound.trait_means(moment.diagonal(), counts)
         variances = average + self._own * (moment.diagonal() - average)
         raw, deviations = correlations(moment + np.diag(variances - moment.diagonal()))
         correlation, compound = self._toward_compound(raw, counts)
@@ -75,12 +74,6 @@ class Adaptive(Unstructured):
         deviations *= rescaled
         shrunk = self._links.swept(result) * np.outer(deviations, deviations)
         return bend(self._balanced(shrunk, moment, counts))[0]
-
-    def prior(self, estimate: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        """Compound symmetry, with each trait's average variance."""
-        average = self._trait_averages(estimate, counts)
-        pattern = self._compound.pattern(correlations(estimate)[0], counts)
-        return bend(pattern, _LEAST_PRIOR_EIGENVALUE)[0] * np.sqrt(np.outer(average, average))
 
     def drawn_together(self, moment: np.ndarray, counts: np.ndarray) -> np.ndarray:
         raw, deviations = correlations(moment)
@@ -108,9 +101,6 @@ class Adaptive(Unstructured):
             return self._rest_share
         least = np.linalg.eigvalsh(correlation)[0]
         return self._rest_share * float(np.interp(least, *_NEAR_SINGULAR))
-
-    def _trait_averages(self, matrix: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        return np.asarray(self._peers @ (counts * matrix.diagonal()) / (self._peers @ counts))
 
     def _balanced(self, shrunk: np.ndarray, moment: np.ndarray, counts: np.ndarray) -> np.ndarray:
         """S = shrunk + c (its part within environments), with tr(shrunk^-1 (moment - S)) = 0.

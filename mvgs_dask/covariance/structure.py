@@ -36,10 +36,6 @@ class Structure(ABC):
     def pull_back(self, parameters: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """The derivatives of sum(gradient * matrix), for a symmetric gradient."""
 
-    def prior(self, estimate: np.ndarray, counts: np.ndarray) -> np.ndarray | None:
-        """What a likelihood's estimate is drawn toward, if anything."""
-        return None
-
     def drawn_together(self, moment: np.ndarray, counts: np.ndarray) -> np.ndarray:
         """Another term's estimate, after what this structure lets small columns borrow."""
         return moment

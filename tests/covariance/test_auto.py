@@ -12,8 +12,6 @@ from hypothesis import strategies as st
 import mvgs_dask as mvgs
 from mvgs_dask.covariance.adaptive import Adaptive, _with_specific_variance, noise_edge
 from mvgs_dask.covariance.weak_links import WeakLinks
-from mvgs_dask.estimators.updates.constraints import Constraints
-from mvgs_dask.model.variances import RESIDUAL
 from tests import trials
 from tests.reml.trials import problem_of, trial
 
@@ -108,16 +106,6 @@ def test_loadings_leave_each_column_a_variance_of_its_own():
     bounded = _with_specific_variance(loadings @ loadings.T)
     loadings[0] = np.sqrt(1 - 0.3 * (1 - 0.6))
     np.testing.assert_allclose(bounded, loadings @ loadings.T)
-
-
-def test_the_prior_lifts_a_residual_variance_that_has_sunk():
-    genotypes = trials.dosages(30, 20)
-    model = problem_of(trial(genotypes, 1, 3), genotypes).mixed_model
-    structure = Adaptive(model.design, np.full(30, 1 / 30), WeakLinks(model.design, None))
-    constraints = Constraints(model, {model.terms[0].key: structure}, {})
-    for share, centre in ((1e-3, 0.05), (0.4, 0.4)):
-        target = constraints.prior(RESIDUAL, share * np.eye(3))
-        np.testing.assert_allclose(target, centre * np.eye(3), atol=1e-9)
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mvgs_dask.design.selection_signs import selection_in
+from mvgs_dask.estimators.updates.prior import Prior
 from tests import trials
 from tests.reml.trials import problem_of
 from tests.trials import Dense, error
@@ -135,6 +136,25 @@ def test_auto_stays_clear_of_a_singular_covariance_in_small_late_stages():
     assert fit.summary["method"] == "mlgs" and fit.converged
     least = np.linalg.eigvalsh(fit.genetic_correlation)[0]
     assert least == pytest.approx(np.linalg.eigvalsh(truth)[0], rel=0.6)
+
+
+def test_the_prior_lifts_a_residual_variance_that_has_sunk():
+    model = problem_of(
+        trials.simulate(GENOTYPES)[0].rename(columns={"y0": "t0"}), GENOTYPES
+    ).mixed_model
+    for share, centre in ((1e-3, 0.05), (0.4, 0.4)):
+        target = Prior(model, "auto", 4).centre(model.terms[-1], share * np.eye(3))
+        np.testing.assert_allclose(target, centre * np.eye(3), atol=1e-9)
+
+
+@pytest.mark.parametrize("covariance", ["us", "cs", "fa2"])
+def test_named_structures_settle_in_many_small_environments(covariance):
+    genotypes, truth = trials.dosages(150, 400), trials.compound(12, 0.99, 0.5)
+    records, values = trials.simulate(genotypes, 12, fill=0.4, genetic=truth)
+    fit = trials.fit(genotypes, records, method="mlgs", covariance=covariance, max_sweeps=100)
+    exact = trials.fit(genotypes, records, method="reml", covariance=covariance)
+    values = values[:, [int(env[1:]) for env in fit.dataset["env"].values]]
+    assert fit.converged and error(fit.gebv, values) < 1.1 * error(exact.gebv, values)
 
 
 @pytest.mark.parametrize("covariance", ["auto", "diag", "cs", "fa1", "sfa1,1"])

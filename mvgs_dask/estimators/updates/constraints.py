@@ -16,8 +16,6 @@ from mvgs_storage.tables.cell_text import listed
 LEAST_GENETIC = 1e-4
 LEAST_RESIDUAL = 1e-3
 LEAST_OTHER = 1e-6
-# Where records barely tell a residual from a rough kernel, it would sink to where sweeps creep.
-_LEAST_PRIOR_RESIDUAL = 0.05
 # A variance near zero makes wild correlations, which would bend all the others away.
 MOST_CORRELATION = 1.5
 
@@ -64,19 +62,6 @@ class Constraints:
         elif key.kind in ("genetic", "nonadditive"):
             estimate = self._scarcity.pooled(estimate)
         return self.structures[key].project(estimate, self._model.design.counts)
-
-    def prior(self, key: TermKey, estimate: np.ndarray) -> np.ndarray | None:
-        """What a likelihood's estimate is drawn toward. The residual follows the genetic term."""
-        counts = self._model.design.counts
-        if key != RESIDUAL:
-            return self.structures[key].prior(estimate, counts)
-        units = np.sqrt(np.outer(self._units[key], self._units[key]))
-        lift = (
-            np.maximum(_LEAST_PRIOR_RESIDUAL / (estimate * units).diagonal().clip(1e-12), 1) ** 0.5
-        )
-        lifted = estimate * units * np.outer(lift, lift)
-        target = self.structures[self._model.terms[0].key].prior(lifted, counts)
-        return None if target is None else target / units
 
     def pooled_residual(self, estimate: np.ndarray) -> np.ndarray:
         """A moment estimate, with its correlations drawn together if the genetic term's are.

@@ -16,6 +16,7 @@ import numpy as np
 from mvgs_dask.engine.checkpoints import State
 from mvgs_dask.estimators.problem import Problem
 from mvgs_dask.estimators.updates.constraints import Constraints
+from mvgs_dask.estimators.updates.prior import Prior
 from mvgs_dask.estimators.updates.saved_variances import saved_variances, variance_arrays
 from mvgs_dask.estimators.updates.update import Outcome, VarianceUpdate
 from mvgs_dask.linalg.sparse_matrices import members
@@ -30,7 +31,6 @@ _FEW_COLUMNS = 4  # up to here the trials give B's axes well enough
 _SIZE_POWER, _BANDWIDTH = 0.7, 0.4
 _STREAM = 13
 _MANY_VALUES = 50_000
-_PRIOR_FREEDOM = 8.0  # exactly known effects that a structure's prior is worth
 _STIFF = 8.0  # genetic over error variance, past which one sweep falls behind the variances
 _MOST_REPEATS, _SETTLED = 12, 0.02
 
@@ -86,6 +86,8 @@ class MonteCarloReml(VarianceUpdate):
         count = trial_count(problem.model, problem.design.n_observations)
         streams = (np.random.default_rng([problem.run.seed, _STREAM, n]) for n in range(count))
         self._trials = [self._drawing.unit_effects(random) for random in streams]
+        genetic = constraints.structures[self._model.terms[0].key]
+        self._prior = Prior(self._model, genetic.name, count)
         design = problem.design
         heaviest = np.array([design.weight[design.span(k)].max() for k in range(design.n_columns)])
         self._heaviest = heaviest * self._model.unit_variances[RESIDUAL]  # over the typical weight
@@ -156,10 +158,10 @@ class MonteCarloReml(VarianceUpdate):
             parts.append((columns, part))
         if term is self._model.terms[0]:
             self._genetic = parts
-        if (target := self._constraints.prior(term.key, result)) is not None:
+        if (target := self._prior.centre(term, result)) is not None:
             for columns, part in parts:
                 pairs = np.ix_(columns, columns)
-                result[pairs] = _toward(target[pairs], result[pairs], part)
+                result[pairs] = _toward(target[pairs], result[pairs], part, self._prior.freedom)
         return self._constraints.admissible(term.key, term.spread(result))
 
     def _largest_errors(self, variances: Variances) -> dict[str, float]:
@@ -233,14 +235,13 @@ def _relative_step(part: _Whitened) -> np.ndarray:
     return step
 
 
-def _toward(target: np.ndarray, estimate: np.ndarray, part: _Whitened) -> np.ndarray:
-    """As an inverse Wishart prior draws it: most along the axes that the records tell least.
-
-    Without one, those axes would creep toward zero variance for hundreds of sweeps.
-    """
+def _toward(
+    target: np.ndarray, estimate: np.ndarray, part: _Whitened, freedom: float
+) -> np.ndarray:
+    """As the prior draws it: most along the axes that the records tell least."""
     away = np.linalg.solve(part.root, np.linalg.solve(part.root, estimate - target).T)
     sizes = np.maximum(part.sizes[:, None] + part.sizes, 0) / 2
-    return target + part.root @ (away * sizes / (sizes + _PRIOR_FREEDOM)) @ part.root.T
+    return target + part.root @ (away * sizes / (sizes + freedom)) @ part.root.T
 
 
 def _standard_errors(part: _Whitened, n_records: float) -> np.ndarray:
