@@ -143,7 +143,7 @@ def test_the_prior_lifts_a_residual_variance_that_has_sunk():
         trials.simulate(GENOTYPES)[0].rename(columns={"y0": "t0"}), GENOTYPES
     ).mixed_model
     for share, centre in ((1e-3, 0.05), (0.4, 0.4)):
-        target = Prior(model, "auto", 4).centre(model.terms[-1], share * np.eye(3))
+        target, _ = Prior(model, "auto", 4).of(model.terms[-1], share * np.eye(3))
         np.testing.assert_allclose(target, centre * np.eye(3), atol=1e-9)
 
 
@@ -155,6 +155,15 @@ def test_named_structures_settle_in_many_small_environments(covariance):
     exact = trials.fit(genotypes, records, method="reml", covariance=covariance)
     values = values[:, [int(env[1:]) for env in fit.dataset["env"].values]]
     assert fit.converged and error(fit.gebv, values) < 1.1 * error(exact.gebv, values)
+
+
+@pytest.mark.parametrize("seed", [0, 5])
+def test_small_line_effects_of_several_traits_settle(seed):
+    simulation = {"fill": 0.5, "replicates": 2, "seed": seed, "line_variance": 0.1}
+    records = advanced(trials.simulate(GENOTYPES, 3, 3, **simulation)[0], 0.5)
+    fit = trials.fit(GENOTYPES, records, method="mlgs", max_sweeps=100)
+    assert fit.summary["line_effect"] and fit.converged
+    assert np.diag(fit.dataset["term_covariance"].sel(term="line")).max() < 0.3
 
 
 @pytest.mark.parametrize("covariance", ["auto", "diag", "cs", "fa1", "sfa1,1"])

@@ -158,10 +158,10 @@ class MonteCarloReml(VarianceUpdate):
             parts.append((columns, part))
         if term is self._model.terms[0]:
             self._genetic = parts
-        if (target := self._prior.centre(term, result)) is not None:
-            for columns, part in parts:
-                pairs = np.ix_(columns, columns)
-                result[pairs] = _toward(target[pairs], result[pairs], part, self._prior.freedom)
+        centre, freedom = self._prior.of(term, result)
+        for columns, part in parts if freedom else ():
+            pairs = np.ix_(columns, columns)
+            result[pairs] = _toward(centre[pairs], result[pairs], part, freedom)
         return self._constraints.admissible(term.key, term.spread(result))
 
     def _largest_errors(self, variances: Variances) -> dict[str, float]:
