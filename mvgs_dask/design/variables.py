@@ -1,5 +1,6 @@
 """The columns behind environments, fixed effects, random terms and weights."""
 
+import re
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -27,6 +28,8 @@ from mvgs_storage.tables.numbers import NumberReader
 
 _LEVELS_THAT_LOOK_MISSING = ("none", "null")  # as of a treatment
 FEW_VALUES = 12  # of a covariate that may be a factor
+# A number as accountants write it, or with a unit: (0.35), 0.35-, <5, 12 cm, 1.5kg; but not 2A.
+_DRESSED_NUMBER = re.compile(r"[-(<>~]? ?\d+([.,]\d+ ?[^\W\d]*| [^\W\d]+)? ?[-)%]?")
 
 
 class Variables:
@@ -103,6 +106,8 @@ class Variables:
                 if factor.categorical or (factor.is_bare and self._holds_text(column)):
                     if name not in factors:
                         factors[name] = self.factor([column])
+                    if not factor.categorical:
+                        self._doubt_factor(name, factors[name].categories)
                     continue
                 if name not in covariates:
                     advice = f" If the column is a factor, write C({name})."
@@ -114,6 +119,15 @@ class Variables:
     def _holds_text(self, column: Column) -> bool:
         numbers, texts = self.reader.count(column)
         return texts >= numbers
+
+    def _doubt_factor(self, name: str, levels: pd.Index) -> None:
+        if len(levels) > FEW_VALUES and all(map(_DRESSED_NUMBER.fullmatch, levels)):
+            example = next((level for level in levels if not looks_numeric(level)), levels[0])
+            self.notes.warn(
+                f"--fixed fits {name!r} as a factor of {len(levels):,} levels, because it holds "
+                f"text such as {example!r}. If these are measurements, write them as plain "
+                f"numbers; if they are levels, write C({name})."
+            )
 
     def _doubt_covariate(self, name: str, values: np.ndarray) -> None:
         distinct = pd.unique(values[~np.isnan(values)])

@@ -143,6 +143,16 @@ def test_a_year_as_a_covariate_is_doubted():
     assert "C(year)" not in read(table, fixed="C(year)")[1]
 
 
+@pytest.mark.parametrize(
+    "form", ["({:.2f})", "{:.1f}-", "{:.0f} cm", "{:.1f}kg", "{:.0f}A", "B{:.1f}"]
+)
+def test_measurements_that_are_fitted_as_a_factor_are_doubted(form):
+    table = pd.concat([TABLE] * 4).assign(height=[form.format(n % 15) for n in range(48)])
+    warnings = read(table, fixed="height")[1]
+    assert (f"such as {form.format(0)!r}" in warnings) == (form not in ("{:.0f}A", "B{:.1f}"))
+    assert "as a factor of" not in read(table, fixed="C(height)")[1]
+
+
 def test_a_trait_absent_from_a_level_loses_only_that_effect():
     table = pd.DataFrame({"line": np.tile(LINES, 3), "block": np.repeat(list("abc"), 6)})
     table = table.assign(
