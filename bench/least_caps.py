@@ -34,6 +34,8 @@ COMMANDS = {
     "kernels": f"{_FIT} --kernel additive --kernel gaussian",
     "kinship": f"fit - lines/phenotypes.csv --kinship kinship.csv --env env {_SHORT}",
     "kinship-pairs": f"fit - lines/phenotypes.csv --kinship pairs.csv --env env {_SHORT}",
+    "wide": f"fit some.zarr wide.csv --trait yield {_SHORT}",
+    "long": f"fit some.zarr long.csv --env env {_SHORT}",
     "store": f"fit many.zarr records.zarr --env env {_SHORT}",
     "file": f"fit many/genotypes.bed many/phenotypes.csv --env env {_SHORT}",
     "table": f"fit lines.csv lines/phenotypes.csv --env env {_SHORT}",
@@ -85,6 +87,12 @@ def prepare() -> None:
     y = values[female] + values[male] + random.normal(size=len(male))
     hybrids = {"female": names[female], "male": names[male], "env": np.repeat([1, 2], 2400)}
     pd.DataFrame(hybrids | {"y": y}).to_csv("hybrids.csv", index=False)
+    names = mvgs.open_genotypes("some.zarr").lines
+    wide = pd.DataFrame(random.normal(size=(len(names), 60)).round(3), pd.Index(names, name="line"))
+    wide.add_prefix("yield_E").to_csv("wide.csv")
+    cells = wide.iloc[:, :32].melt(ignore_index=False)
+    trait, env = np.divmod(cells.pop("variable").astype(int), 8)
+    cells.assign(env=env, trait=np.array(list("abcd"))[trait]).to_csv("long.csv")
     run("fit", "lines.zarr", "lines/phenotypes.csv", "--env", "env", "--out", "model")
 
 

@@ -47,6 +47,11 @@ class Shaped:
     options: RecordOptions
     measured: frozenset[str] | None = None  # the only columns that may be traits, if known
     left_out: dict[str, str] = field(default_factory=dict)  # columns that are gone, and why
+    copies: int = 1  # of each row as it was read; 0 if several rows make a record
+
+    def reshaping_bytes(self, n_records: int) -> int:
+        """What it takes to reshape a table like this one into so many records."""
+        return _BYTES_PER_CELL * n_records * len(self.table.columns)
 
 
 def as_records(
@@ -152,6 +157,7 @@ def _spread(
         replace(options, id=line.name) if line.name else options,
         frozenset(traits.categories),
         dict.fromkeys(gone, "not needed to tell the records apart"),
+        copies=0,
     )
 
 
@@ -321,7 +327,7 @@ def _gathered(
         notes.warn(f"{listed(single)}: in no environment, so not taken as a trait.")
     if not (new_env or are_replicates):
         options = replace(options, env=(*options.env, name))
-    return Shaped(_with_rows(table, columns, rows), options, frozenset(grid))
+    return Shaped(_with_rows(table, columns, rows), options, frozenset(grid), copies=len(envs))
 
 
 def _may_be_trait(column: Column, options: RecordOptions) -> bool:

@@ -12,12 +12,16 @@ FIELD_EFFECTS = 0.9  # of those terms, for each plot
 
 
 def reading(shape: Shape, lines: int) -> Arrays:
-    return {
-        "cells, with their pool's slack": 1.1 * shape.text,
+    converted: Arrays = {
         "row numbers, codes and marks": 32 * shape.rows,
         "values": 10 * shape.rows * shape.traits,
         "variables": 12 * shape.rows * shape.variables,
         "matching names": MATCHING * (lines + shape.levels),
+    }
+    beyond = shape.reshaping - sum(converted.values())
+    return converted | {
+        "cells, with their pool's slack": 1.1 * shape.text,
+        "reshaped cells, or the peak of reshaping": max(0.4 * shape.reshaping, beyond),
     }
 
 

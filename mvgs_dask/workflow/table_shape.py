@@ -52,6 +52,7 @@ class Shape:
     levels: int  # names in those
     parents: int = 0  # of hybrids
     text: int = 0  # bytes of the cells that reading holds; 0 once they are read
+    reshaping: int = 0  # bytes that it takes to turn them into a row for each record
 
     @classmethod
     def of(cls, records: Records) -> "Shape":
@@ -83,7 +84,7 @@ def survey(
 ) -> Shape | None:
     """The shape of a file, store or DataFrame, from two passes that hold only a sample of it.
 
-    `lines` help to find their column. None for a large table that has to be reshaped.
+    `lines` help to find their column. None if the counts need a column that reading makes up.
     """
     notes, formulas = Notes(silent=True), tuple(map(parse_formula, options.formulas))
     expected = [*named_columns(options, formulas), *groups]
@@ -101,18 +102,22 @@ def survey(
         seen = {name for column in sample.columns for name in column.labels().categories}
         index = NameIndex(np.array([name for name in lines if name in seen] or lines, object))
     shaped = as_records(sample, options, [*expected, *random_columns(options)], index, notes, None)
-    if shaped.table is not sample or not {c.name for c in sample.columns} <= set(sampler.text):
+    if not {column.name for column in sample.columns} <= set(sampler.text):
         return None
+    is_reshaped = shaped.table is not sample
     sides: Key = ()
     if options.female is not None:
         sides = tuple(sample.column(name).name for name in (options.female, options.male) if name)
         shaped, index = with_hybrid_column(shaped, None, notes)[0], None
     reader = NumberReader(shaped.table, notes, options.missing, options.decimal)
     roles = assign_roles(shaped, formulas, tuple(groups), index, reader, notes)
-    variables = Variables(sample, reader, notes)
-    fixed, envs = variables.fixed(roles.fixed), tuple(column.name for column in roles.envs)
+    variables = Variables(shaped.table, reader, notes)
+    fixed = variables.fixed(roles.fixed)
+    envs = tuple(column.name for column in roles.envs if column.name in sampler.text)
     random = [tuple(column.name for column in role.columns) for role in roles.random.values()]
     tally = _Tally(sides or (roles.line.name,), envs, fixed, random)
+    if not all(sample.find(name) for key in tally.keys for name in key):
+        return None
     names = {name: sample.column(name).name for key in tally.keys for name in key}
 
     def count(header: list[str], batch: Batch) -> np.ndarray:
@@ -120,20 +125,23 @@ def survey(
         return np.zeros(1, int)
 
     read(count)
-    env = np.zeros(sample.n_rows, int)
-    if envs:
+    env = np.zeros(shaped.table.n_rows, int)
+    if roles.envs:
         env = variables.environments(roles.envs).codes.astype(int) + 1
     present = [~np.isnan(variables.measurements.read(column)) for column in roles.traits]
     counts = np.array([np.bincount(env, own) for own in present]) * sampler.rows / sample.n_rows
     in_terms = [*([*fixed.factors, *fixed.covariates] if fixed else []), *random]
     unused = {column.name for column in roles.unused if options.id and options.traits}
-    shape = tally.shape(sampler.rows, counts)
+    shape = tally.shape(sampler.rows, counts, shaped.copies if len(envs) < len(roles.envs) else 1)
+    rows = sampler.rows * shaped.copies or round(counts.max(axis=0).sum())
     return replace(
         shape,
+        rows=rows,
         variables=(roles.weights is not None) + len(groups) + len(in_terms),
         levels=sum(tally.distinct(key) for key in tally.factors),
         parents=sum(tally.distinct((side,)) for side in sides),
         text=sum(size for name, size in sampler.text.items() if name not in unused),
+        reshaping=is_reshaped * shaped.reshaping_bytes(rows),
     )
 
 
@@ -208,13 +216,13 @@ class _Tally:
         least = self._least.get(key, np.zeros(1))
         return len(least) if len(least) < _HASHES else int(_HASHES * 2.0**64 / float(least[-1]))
 
-    def shape(self, rows: int, counts: np.ndarray) -> Shape:
+    def shape(self, rows: int, counts: np.ndarray, envs_in_a_row: int = 1) -> Shape:
         """`counts` are the values of each trait in all environments, or in a sample of them."""
         values = max(round(counts.sum()), 1)
         in_an_env = max(np.count_nonzero(counts) / max(counts.any(axis=0).sum(), 1), 1)
 
         def in_columns(key: Key) -> int:
-            return min(round(in_an_env * self.distinct(self._env + key)), values)
+            return min(round(in_an_env * envs_in_a_row * self.distinct(self._env + key)), values)
 
         return Shape(
             rows=rows,

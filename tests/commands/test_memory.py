@@ -111,6 +111,22 @@ def test_a_survey_and_the_records_give_the_table_s_sizes(form, tmp_path):
         )
 
 
+@pytest.mark.parametrize("form", ["environments in columns", "traits in rows"])
+def test_a_survey_sizes_a_table_that_has_to_be_reshaped(form):
+    table = long_table().drop_duplicates(["line", "env"])[["line", "env", "y0", "y1"]]
+    keywords = {"id": "line", "traits": ["y0", "y1"]}
+    if form == "traits in rows":
+        source, keywords["env"] = table.melt(["line", "env"], var_name="trait").dropna(), "env"
+    else:
+        source = table.pivot(index="line", columns="env")
+        source = source.set_axis([f"{t}_E{e}" for t, e in source.columns], axis=1).reset_index()
+    shape = survey(source, None, Settings.of(keywords).records, ())
+    values = table[["y0", "y1"]].count().sum()
+    found = shape.values, shape.cells, shape.columns, shape.lines
+    assert found == pytest.approx((values, values, 18, table["line"].nunique()), rel=0.03)
+    assert shape.rows >= 0.97 * len(table) and shape.reshaping
+
+
 def test_a_batch_job_sets_the_default_cap(monkeypatch):
     from mvgs_storage.common.resources import machine_memory
 
