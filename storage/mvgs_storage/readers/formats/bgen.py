@@ -82,6 +82,10 @@ class BgenReader(IsolatedReader):
             other = ~np.isnan(dosages) & (copies != self.ploidy)
             self.tally.add("haploid", label, np.count_nonzero(other & (copies == 1)))
             self.tally.add("ploidy", label, np.count_nonzero(other & (copies > 1)))
+        if (np.abs(dosages - self.ploidy / 2) > self.ploidy / 2 + 1e-3).any():
+            raise InputError(  # older decoders let this through
+                f"{self.path} is damaged: the probabilities of marker {label} add up to over 1."
+            )
         # Certain calls come back with float32's rounding.
         whole = np.rint(dosages)
         return compact(np.where(np.abs(dosages - whole) < 1e-6, whole, dosages))
