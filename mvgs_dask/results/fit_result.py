@@ -111,8 +111,10 @@ class Fit:
         tables, stem = tables_of(self.dataset), name.removesuffix(".csv")
         if stem not in tables:
             raise InputError(f"This fit has no table {name!r}, only {', '.join(tables)}.")
-        table = pd.concat(tables[stem](), ignore_index=True)
-        return table.astype(dict.fromkeys(table.select_dtypes("category"), str))
+        pieces = (
+            own.astype(dict.fromkeys(own.select_dtypes("category"), str)) for own in tables[stem]()
+        )
+        return pd.concat(pieces, ignore_index=True)
 
     @public
     def predict(self, candidates: Any, **options: Unpack[PredictionKeywords]) -> xr.DataArray:
