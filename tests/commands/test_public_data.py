@@ -69,6 +69,12 @@ def test_a_line_s_own_records_count_in_its_favour(shared_data, name):
     assert own.groupby(plots["line"]).mean().corr(index) > 0.5
 
 
+def test_mlgs_settles_where_the_structure_keeps_its_step_at_the_bound(shared_data):
+    files, options = arguments(shared_data, "barley")
+    fit = mvgs.fit(*files, **options, method="mlgs", seed=5, max_sweeps=60, reliability="none")
+    assert fit.converged
+
+
 @pytest.mark.parametrize(
     "name, line, env, trait", [("douglas", "id", "site", "C13"), ("gryphon", "ANIMAL", None, "BWT")]
 )

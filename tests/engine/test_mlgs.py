@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mvgs_dask.design.selection_signs import selection_in
+from mvgs_dask.estimators.updates.monte_carlo import _relative_step, _whitened
 from mvgs_dask.estimators.updates.prior import Prior
 from tests import trials
 from tests.reml.trials import problem_of
@@ -180,6 +181,19 @@ def test_steps_that_overshoot_in_small_late_stages_are_shortened(seed):
     records = advanced(trials.simulate(genotypes, 15, fill=1, seed=seed, genetic=truth)[0])
     fit = trials.fit(genotypes, records, max_sweeps=100)  # at full length they swing for ever
     assert fit.summary["method"] == "mlgs" and fit.converged
+
+
+@given(st.integers(0, 10_000), st.integers(5, 12), st.sampled_from([0.3, 1, 3]))
+def test_a_bounded_step_does_not_follow_the_turning_of_equal_axes(seed, size, excess):
+    random = np.random.default_rng(seed)
+    effects = random.standard_normal((5, 12, size))
+    squares = effects.transpose(0, 2, 1) @ effects
+    squares[0] *= excess
+    steps = []
+    for nudge in 1e-9 * random.standard_normal((2, size, size)):
+        part = _whitened(trials.compound(size, 0.5) + nudge + nudge.T, squares, np.ones(size))
+        steps.append(part.root @ _relative_step(part) @ part.root.T)
+    np.testing.assert_allclose(*steps, atol=1e-6)
 
 
 def test_a_resumed_fit_repeats_exactly_with_the_method_that_wrote_it(tmp_path, caplog):

@@ -28,7 +28,8 @@ from mvgs_dask.options import ModelOptions
 STARTING_SWEEPS = 3  # that a starter may take
 _MOST_CHANGE = 3.0  # factor by which a variance may grow or shrink in one step
 _FEW_COLUMNS = 4  # up to here the trials give B's axes well enough
-_SIZE_POWER, _BANDWIDTH = 0.7, 0.4
+_SIZE_POWER = 0.7
+_SIZE_BANDWIDTH, _BOUND_BANDWIDTH = 0.4, 0.1  # of the logs of the axes' strengths
 _STREAM = 13
 _MANY_VALUES = 50_000
 _STIFF = 8.0  # genetic over error variance, past which one sweep falls behind the variances
@@ -55,6 +56,7 @@ class _Whitened(NamedTuple):
     data: np.ndarray  # A
     trials: np.ndarray  # trials x axes x axes
     sizes: np.ndarray  # B's diagonal
+    strengths: np.ndarray  # the eigenvalues by which the axes were chosen
 
 
 def trial_count(options: ModelOptions, n_observations: int) -> int:
@@ -202,37 +204,39 @@ def _whitened(covariance: np.ndarray, squares: np.ndarray, precision: np.ndarray
     if len(covariance) <= _FEW_COLUMNS:
         guide = inverse.T @ squares[1:].mean(axis=0) @ inverse
     strengths, axes = np.linalg.eigh(guide)
+    strengths = np.maximum(strengths, max(1e-12 * strengths[-1], 1e-30))
     inverse = inverse @ axes
     whitened = inverse.T @ squares @ inverse
     sizes = whitened[1:].mean(axis=0).diagonal()
     if len(covariance) > _FEW_COLUMNS:
-        sizes = _smoothed(sizes, np.maximum(strengths, 1e-12 * strengths[-1]))
-    return _Whitened(root @ axes, whitened[0], whitened[1:], sizes)
+        trend = strengths**_SIZE_POWER  # which the sizes roughly follow
+        sizes = trend * _smoothed(sizes / trend, strengths, _SIZE_BANDWIDTH)
+    return _Whitened(root @ axes, whitened[0], whitened[1:], sizes, strengths)
 
 
-def _smoothed(sizes: np.ndarray, strengths: np.ndarray) -> np.ndarray:
-    """As a smooth function of the strengths, which they follow about as a power.
+def _smoothed(values: np.ndarray, strengths: np.ndarray, bandwidth: float) -> np.ndarray:
+    """Each axis's value, averaged with those of axes of about its strength.
 
-    Axes of nearly equal strength turn quickly as the variances change. Each with its own noisy
-    size, they would make the step jitter from sweep to sweep, and the fit would never settle.
+    Axes of nearly equal strength turn quickly as the variances change. Anything that treated them
+    differently would make the step jitter from sweep to sweep, and the fit would never settle.
     """
-    logs, trend = np.log(strengths), strengths**_SIZE_POWER
-    weights = np.exp(-0.5 * ((logs[:, None] - logs) / _BANDWIDTH) ** 2)
-    return np.asarray(trend * (weights @ (sizes / trend)) / weights.sum(axis=1))
+    logs = np.log(strengths)
+    weights = np.exp(-0.5 * ((logs[:, None] - logs) / bandwidth) ** 2)
+    return np.asarray(weights @ values / weights.sum(axis=1))
 
 
 def _relative_step(part: _Whitened) -> np.ndarray:
-    """I + X, with its diagonal kept within bounds."""
+    """I + X, with its diagonal kept within bounds, which under a structure may bind to the end."""
     expected, sizes = part.trials.mean(axis=0), part.sizes
     if not sizes.max() > 0:  # the fixed effects leave nothing of this term
         return np.eye(len(sizes)) / _MOST_CHANGE
     sizes = np.maximum(sizes, 1e-9 * sizes.max())
     step = np.eye(len(sizes)) + 2 * (part.data - expected) / (sizes[:, None] + sizes)
-    factors = np.maximum(step.diagonal(), 1e-30)
-    scale = np.sqrt(np.minimum(factors, _MOST_CHANGE) / factors)
-    step *= np.outer(scale, scale)
-    np.fill_diagonal(step, np.clip(factors, 1 / _MOST_CHANGE, _MOST_CHANGE))
-    return step
+    factors = _smoothed(step.diagonal(), part.strengths, _BOUND_BANDWIDTH)
+    scale = np.sqrt(_MOST_CHANGE / np.maximum(factors, _MOST_CHANGE))
+    return np.asarray(
+        step * np.outer(scale, scale) + np.diag(np.maximum(1 / _MOST_CHANGE - factors, 0))
+    )
 
 
 def _toward(
