@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from mvgs_dask.covariance.compound import CompoundSymmetry, MainEffect
+from mvgs_dask.covariance.compound import CompoundSymmetry, LineEffect
 from mvgs_dask.covariance.factor import FactorAnalytic
 from mvgs_dask.covariance.separable import SeparableFactorAnalytic
 from mvgs_dask.covariance.simple import Diagonal, Unstructured
@@ -42,12 +42,14 @@ def structure_for(
     raise InputError(f"Unknown covariance {name!r}; use us, diag, cs, faN or sfaT,E.")
 
 
-def line_structure(traits: np.ndarray, envs: np.ndarray, interaction: bool = True) -> Structure:
-    """The line effect's covariance: a main effect and an interaction, each over the traits."""
+def line_structure(
+    traits: np.ndarray, envs: np.ndarray, interact: np.ndarray | bool = True
+) -> Structure:
+    """A main effect over the traits, and an interaction over those with a column to `interact`."""
     trait, env = codes_of(traits)[1], codes_of(envs)[1]
     if env.max() == 0:
         return Unstructured(len(traits))
-    return CompoundSymmetry(trait, env, nested=True) if interaction else MainEffect(trait, env)
+    return LineEffect(trait, env, np.broadcast_to(interact, len(traits)))
 
 
 def residual_structure(

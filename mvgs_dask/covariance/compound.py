@@ -125,14 +125,16 @@ class CompoundSymmetry(Structure):
         return means
 
 
-class MainEffect(CompoundSymmetry):
-    """D (A (x) J) D: the nested form with its interaction held at zero."""
+class LineEffect(CompoundSymmetry):
+    """The nested form, with B held at zero but for the traits of the columns that `interact`."""
 
-    def __init__(self, trait: np.ndarray, env: np.ndarray) -> None:
+    def __init__(self, trait: np.ndarray, env: np.ndarray, interact: np.ndarray) -> None:
         super().__init__(trait, env, nested=True)
-        self._contrast = np.zeros_like(self._contrast)
+        self._interacts = np.bincount(trait, interact) > 0
+        self._contrast *= np.outer(self._interacts[trait], self._interacts[trait])
 
     def constrain(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values, free = super().constrain(parameters)
-        free[-(self._n_traits**2) :] = False
-        return values, free
+        kept = np.ones(len(parameters), dtype=bool)
+        kept[-(self._n_traits**2) :] = np.repeat(self._interacts, self._n_traits)
+        values, free = super().constrain(parameters * kept)
+        return values, free & kept

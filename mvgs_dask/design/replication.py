@@ -30,10 +30,16 @@ def well_replicated(design: Design) -> bool:
     return replicated >= max(_LEAST_SHARE * cells, _LEAST_CELLS)
 
 
-def retested(design: Design) -> bool:
-    """Whether any line has two records of a trait."""
-    pairs = design.line.astype(np.int64) * design.n_columns + design.trait_codes[design.column]
-    return len(np.unique(pairs)) < len(pairs)
+def retested_columns(design: Design) -> np.ndarray:
+    """Whether any line has two records of the column's trait, here or elsewhere."""
+    trait = design.trait_codes
+    retested = np.zeros(trait.max() + 1, bool)
+    for code in range(len(retested)):
+        seen, columns = np.zeros(len(design.lines), bool), np.flatnonzero(trait == code)
+        for column in columns:
+            seen[design.line[design.span(column)]] = True
+        retested[code] = seen.sum() < design.counts[columns].sum()
+    return retested[trait]
 
 
 def has_multi_trait_records(design: Design) -> bool:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from mvgs_dask.design.design import Design
 from mvgs_dask.engine.checkpoints import State
 from mvgs_dask.engine.measuring import Measures, measure
 from mvgs_dask.engine.plan import Plan, Workload, watched_size
@@ -116,7 +117,8 @@ class Solver:
             squares[own.term.key] = own.squares(effects)
         for term in self.model.of_kind("line"):
             covariance = term.distinct(variances[term.key])
-            squares[term.key] = term.spread(covariance @ line_products(term, sums) @ covariance)
+            products = line_products(term, sums, self.model.design)
+            squares[term.key] = term.spread(covariance @ products @ covariance)
         squares[RESIDUAL] = variances.residual @ sums.in_record @ variances.residual
         return squares
 
@@ -200,12 +202,13 @@ class Solver:
         self._team = self._variances = None
 
 
-def line_products(term: Term, sums: RecordProducts) -> np.ndarray:
+def line_products(term: Term, sums: RecordProducts, design: Design) -> np.ndarray:
     """The products of sums by line that belong to a line term, pooled as its parameters are."""
     products = sums.in_line if term.key == MAIN else sums.in_line_and_env
     assert products is not None
     if term.key == MAIN:
-        return products
+        traits = np.unique(design.trait_codes[term.columns])
+        return products[np.ix_(traits, traits)]
     shared = term.structure
     return shared.pooled(products) if isinstance(shared, Shared) else np.diag(products.diagonal())
 

@@ -6,7 +6,7 @@ puts it on the relationships' smallest eigenvalues, which takes a far too large 
 
 import numpy as np
 
-from mvgs_dask.design.replication import retested
+from mvgs_dask.design.replication import retested_columns
 from mvgs_dask.estimators.problem import Problem
 from mvgs_dask.linalg.sparse_matrices import members
 from mvgs_dask.model.variances import Variances
@@ -28,7 +28,7 @@ def warn_of_inflation(problem: Problem, variances: Variances) -> None:
         if design.counts[column] < _LEAST_RECORDS:
             continue
         if (ratio := _over_the_records(problem, variances, column)) > _TOO_LARGE:
-            advice = _ADVICE if variances.line is None and retested(design) else ""
+            advice = _ADVICE if variances.line is None and retested_columns(design)[column] else ""
             problem.notes.warn(
                 f"The fitted genetic variance of {design.full_label(column)!r} is {ratio:.1f} "
                 "times the whole variance of its records, so heritabilities and reliabilities are "

@@ -22,10 +22,9 @@ class Shared(Structure):
             inner,
         )
         self._members = (component[:, None] == np.arange(inner.size)).astype(float)
-        outer = np.zeros(self.size, np.intp) if groups is None else groups
-        codes = np.where(component < 0, -1 - np.arange(self.size), outer * inner.size)
-        codes += np.where(component < 0, 0, inner.groups()[component])
-        self._groups = np.unique(codes, return_inverse=True)[1]
+        self._outer = np.zeros(self.size, np.intp) if groups is None else groups
+        self._groups = self._grouped(inner.groups())
+        self.n_factors = inner.n_factors if groups is None else 0
         self._linked = self._groups[:, None] == self._groups
         self._pairs = np.maximum(self.pooled(np.ones(self._linked.shape)), 1)
 
@@ -69,3 +68,15 @@ class Shared(Structure):
 
     def groups(self) -> np.ndarray:
         return self._groups
+
+    def loadings(self, parameters: np.ndarray) -> np.ndarray:
+        return self._members @ self.inner.loadings(parameters)[:, : self.n_factors]
+
+    def specific_groups(self) -> np.ndarray:
+        return self._grouped(self.inner.specific_groups()) if self.n_factors else self._groups
+
+    def _grouped(self, inner_groups: np.ndarray) -> np.ndarray:
+        """A code per column from one per component. Columns without a variance stand alone."""
+        codes = self._outer * self.inner.size + inner_groups[self.component]
+        codes = np.where(self.component < 0, -1 - np.arange(self.size), codes)
+        return np.unique(codes, return_inverse=True)[1]

@@ -10,7 +10,7 @@ from mvgs_dask.covariance.by_name import line_structure, residual_structure, str
 from mvgs_dask.covariance.simple import Diagonal, Known, Unstructured
 from mvgs_dask.covariance.structure import Structure
 from mvgs_dask.design.design import Design, RandomFactor
-from mvgs_dask.design.replication import replicated_columns, well_replicated
+from mvgs_dask.design.replication import replicated_columns, retested_columns, well_replicated
 from mvgs_dask.linalg.sparse_matrices import renumbered
 from mvgs_dask.model.field_trend import field_terms
 from mvgs_dask.model.mixed_model import MixedModel
@@ -75,25 +75,34 @@ def covariance_name(options: ModelOptions, n_columns: int) -> str:
 
 
 def _line_structures(design: Design, options: ModelOptions) -> dict[TermKey, Structure]:
-    """A main effect and, where replicates tell it from the residual, an interaction."""
-    if not options.line_effect:
+    """A main effect and an interaction, for the traits whose records tell them from the residual.
+
+    Elsewhere any split would fit alike, and a line's value would take any share of its own errors.
+    """
+    if not options.line_effect or not (retested := retested_columns(design)).any():
         return {}
     replicated, trait = replicated_columns(design), design.trait_codes
     # A few repeated checks barely tell the two apart, and the estimates would drift for long.
     if "auto" in options.kernels and options.covariance != "diag" and design.env_codes.max() > 0:
         replicated &= well_replicated(design)
     if options.method == "reml":  # which can also afford a scale for each column
-        return {LINE: line_structure(design.traits, design.envs, bool(replicated.any()))}
+        whole = line_structure(design.traits[retested], design.envs[retested], replicated[retested])
+        return {LINE: Shared.among(whole, retested)}
     if options.covariance == "diag":
         own = {INTERACTION: Shared.among(Diagonal(int(replicated.sum())), replicated)}
         return own if replicated.any() else {}
-    parts: dict[TermKey, Structure] = {MAIN: Shared(Unstructured(trait.max() + 1), trait)}
+    parts = {MAIN: _by_traits(design, retested)}
     interacts = np.isin(trait, trait[replicated])
     if interacts.any() and design.env_codes.max() > 0:
-        component = np.full(design.n_columns, -1)
-        component[interacts] = renumbered(trait[interacts], design.n_columns)[1]
-        parts[INTERACTION] = Shared(Unstructured(component.max() + 1), component, design.env_codes)
+        parts[INTERACTION] = _by_traits(design, interacts, design.env_codes)
     return parts
+
+
+def _by_traits(design: Design, columns: np.ndarray, groups: np.ndarray | None = None) -> Structure:
+    """One covariance between the traits of these columns."""
+    component = np.full(design.n_columns, -1)
+    component[columns] = renumbered(design.trait_codes[columns], design.n_columns)[1]
+    return Shared(Unstructured(component.max() + 1), component, groups)
 
 
 def _columns_of(factor: RandomFactor, design: Design) -> np.ndarray:

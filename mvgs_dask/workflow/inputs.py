@@ -38,6 +38,7 @@ from mvgs_storage.common.resources import blas_threads
 from mvgs_storage.importing.genotype_import import open_genotypes
 from mvgs_storage.importing.joining import as_store
 from mvgs_storage.stores.genotype_store import GenotypeStore
+from mvgs_storage.tables.cell_text import listed
 
 _NAMED_FORMATS = (".bed", ".pgen", ".bgen", ".bcf", ".vcf", ".vcf.gz")
 
@@ -142,6 +143,11 @@ def make_problem(
             residual=model.residual or _default_residual(design, model),
             line_effect=_line_effect(design, relationships[0].independent, model),
         )
+        if model.line_effect and (single := ~replication.retested_columns(design)).any():
+            notes.warn(
+                f"No line has two records of {listed(np.unique(design.traits[single]))}, so there "
+                "the line effect cannot be told from the residual, and is left in it."
+            )
     problem = Problem(design, relationships, model, settings.run, notes, known, more_terms=more)
     return with_method(problem)
 
@@ -235,7 +241,9 @@ def _line_effect(design: Design, unrelated: bool, model: ModelOptions) -> bool:
     if not wanted and (model.line_effect is False or "auto" not in model.kernels):
         return model.line_effect is None and replication.well_replicated(design)
     # Unlike markers, independent line effects show only in a line's repeated records.
-    seen = replicated.any() or (model.covariance != "diag" and replication.retested(design))
+    seen = replicated.any() or (
+        model.covariance != "diag" and replication.retested_columns(design).any()
+    )
     if wanted and not seen:
         raise InputError(
             "The data cannot tell a line effect from the residual: no line has two records of "

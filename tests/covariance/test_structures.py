@@ -17,6 +17,7 @@ NAMES = ["us", "diag", "cs", "fa1", "fa3", "sfa1,1", "sfa2,2"]
 EVERY = [
     *(structure_for(name, TRAITS, ENVS, SCALE) for name in NAMES),
     line_structure(TRAITS, ENVS),
+    line_structure(TRAITS, ENVS, interact=TRAITS != "height"),
     residual_structure("us", TRAITS, ENVS, SCALE),
     residual_structure("common", TRAITS, ENVS, SCALE),
 ]
@@ -142,9 +143,10 @@ def test_orders_are_lowered_to_what_the_columns_allow():
     [
         structure_for("cs", TRAITS, ENVS),
         line_structure(TRAITS, ENVS),
-        line_structure(TRAITS, ENVS, interaction=False),
+        line_structure(TRAITS, ENVS, interact=False),
+        line_structure(TRAITS, ENVS, interact=TRAITS != "height"),
     ],
-    ids=["cs", "nested", "main effect"],
+    ids=["cs", "nested", "main effect", "some interactions"],
 )
 @given(st.integers(0, 1000))
 def test_any_parameters_give_each_kind_of_pair_one_correlation(structure, seed):

@@ -115,7 +115,7 @@ class PseudoExpectation(VarianceUpdate):
         traces = self._traces[term.key]
         if isinstance(term.structure, Shared):
             traces = term.structure.totals(traces)
-        products = line_products(term, sums)
+        products = line_products(term, sums, self._problem.design)
         if not self._in_first_format:
             products = (products + products.T) / 2
         return term.spread(_moment(products @ term.distinct(covariance), traces))

@@ -35,4 +35,5 @@ def _of_first_format(state: State, model: MixedModel) -> Variances:
     for kind, matrices in (("genetic", genetic), ("random", random)):
         keys = [term.key for term in model.terms if term.key.kind == kind]
         found |= dict(zip(keys, matrices, strict=True))
-    return Variances({term.key: found[term.key] for term in model.terms})
+    # It also has a main effect for traits that no line has twice.
+    return Variances({t.key: found[t.key] * np.outer(t.columns, t.columns) for t in model.terms})
