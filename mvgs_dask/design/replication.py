@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mvgs_dask.design.design import Design
+from mvgs_dask.design.design import Design, RandomFactor
 
 # Repeated checks alone are too few lines to estimate a variance of line effects from.
 _LEAST_SHARE = 0.2
@@ -35,11 +35,22 @@ def retested_columns(design: Design) -> np.ndarray:
     trait = design.trait_codes
     retested = np.zeros(trait.max() + 1, bool)
     for code in range(len(retested)):
-        seen, columns = np.zeros(len(design.lines), bool), np.flatnonzero(trait == code)
-        for column in columns:
-            seen[design.line[design.span(column)]] = True
-        retested[code] = seen.sum() < design.counts[columns].sum()
+        columns = np.flatnonzero(trait == code)
+        n_lines = _count_levels(design, design.line, len(design.lines), columns)
+        retested[code] = n_lines < design.counts[columns].sum()
     return retested[trait]
+
+
+def factor_columns(design: Design, factor: RandomFactor) -> tuple[np.ndarray, np.ndarray]:
+    """The columns that a random factor is asked for, and those of them in which it is fitted.
+
+    With one level it is like the mean, and with one record for each like the residual.
+    """
+    asked = np.isin(design.traits, factor.traits or design.traits)
+    size, columns = len(factor.levels), np.arange(design.n_columns)[:, None]
+    n_levels = np.array([_count_levels(design, factor.codes, size, own) for own in columns])
+    distinct = asked & (n_levels > 1) & (n_levels < design.counts)
+    return asked, distinct if distinct.any() else asked
 
 
 def has_multi_trait_records(design: Design) -> bool:
@@ -47,6 +58,14 @@ def has_multi_trait_records(design: Design) -> bool:
     seen = np.zeros(int(design.record.max()) + 1, bool)
     seen[design.record] = True
     return int(seen.sum()) < design.n_observations
+
+
+def _count_levels(design: Design, codes: np.ndarray, size: int, columns: np.ndarray) -> int:
+    """How many of the `size` levels occur in these columns."""
+    seen = np.zeros(size, bool)
+    for column in columns:
+        seen[codes[design.span(column)]] = True
+    return int(np.count_nonzero(seen))
 
 
 def _count_cells(design: Design) -> tuple[int, int]:

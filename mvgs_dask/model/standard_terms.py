@@ -10,7 +10,12 @@ from mvgs_dask.covariance.by_name import line_structure, residual_structure, str
 from mvgs_dask.covariance.simple import Diagonal, Known, Unstructured
 from mvgs_dask.covariance.structure import Structure
 from mvgs_dask.design.design import Design, RandomFactor
-from mvgs_dask.design.replication import replicated_columns, retested_columns, well_replicated
+from mvgs_dask.design.replication import (
+    factor_columns,
+    replicated_columns,
+    retested_columns,
+    well_replicated,
+)
 from mvgs_dask.linalg.sparse_matrices import renumbered
 from mvgs_dask.model.field_trend import field_terms
 from mvgs_dask.model.mixed_model import MixedModel
@@ -49,11 +54,9 @@ def build_model(
     else:
         parts = {key: Known(matrix) for key, matrix in known.items() if key.kind == "line"}
     terms += [Term(key, lines, unrelated, structure) for key, structure in parts.items()]
-    terms += [
-        _factor_term(factor, design, options)
-        for factor in design.random
-        if _columns_of(factor, design).any()
-    ]
+    for factor in design.random:
+        if (columns := factor_columns(design, factor)[1]).any():
+            terms.append(_factor_term(factor, columns, design, options))
     terms += field_terms(design, correlated=options.residual == "us")
     terms += [term for maker in makers for term in maker(design)]
     terms.append(_residual_term(design, options))
@@ -105,12 +108,9 @@ def _by_traits(design: Design, columns: np.ndarray, groups: np.ndarray | None = 
     return Shared(Unstructured(component.max() + 1), component, groups)
 
 
-def _columns_of(factor: RandomFactor, design: Design) -> np.ndarray:
-    return np.isin(design.traits, factor.traits or design.traits)
-
-
-def _factor_term(factor: RandomFactor, design: Design, options: ModelOptions) -> Term:
-    columns = _columns_of(factor, design)
+def _factor_term(
+    factor: RandomFactor, columns: np.ndarray, design: Design, options: ModelOptions
+) -> Term:
     structure: Structure = Diagonal(int(columns.sum()))
     if options.random_covariance == "us":
         structure = Unstructured(structure.size, groups=design.env_codes[columns])

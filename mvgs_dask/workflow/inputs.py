@@ -143,11 +143,7 @@ def make_problem(
             residual=model.residual or _default_residual(design, model),
             line_effect=_line_effect(design, relationships[0].independent, model),
         )
-        if model.line_effect and (single := ~replication.retested_columns(design)).any():
-            notes.warn(
-                f"No line has two records of {listed(np.unique(design.traits[single]))}, so there "
-                "the line effect cannot be told from the residual, and is left in it."
-            )
+        _warn_of_columns_without_terms(design, model, notes)
     problem = Problem(design, relationships, model, settings.run, notes, known, more_terms=more)
     return with_method(problem)
 
@@ -250,6 +246,22 @@ def _line_effect(design: Design, unrelated: bool, model: ModelOptions) -> bool:
             "a trait" + (" in one environment." if model.covariance == "diag" else ".")
         )
     return bool(seen)
+
+
+def _warn_of_columns_without_terms(design: Design, model: ModelOptions, notes: Notes) -> None:
+    if model.line_effect and (single := ~replication.retested_columns(design)).any():
+        notes.warn(
+            f"No line has two records of {listed(np.unique(design.traits[single]))}, so there "
+            "the line effect cannot be told from the residual, and is left in it."
+        )
+    for factor in design.random:
+        asked, fitted = replication.factor_columns(design, factor)
+        if (left := asked & ~fitted).any():
+            notes.warn(
+                f"The random term {factor.name!r} is left out in "
+                f"{listed(np.array(design.labels, object)[left])}, where it has a single level, or "
+                "a single record for each."
+            )
 
 
 def _is_local(source: Any) -> bool:

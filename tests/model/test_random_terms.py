@@ -78,6 +78,24 @@ def test_the_written_terms_give_the_same_fit_again(method, tmp_path):
         mvgs.fit(GENOTYPES, records.round(), variances=tmp_path, **options | {"random": "stand"})
 
 
+@pytest.mark.parametrize("method", ["pegs", "mlgs", "reml"])
+@pytest.mark.parametrize("step", [0, 1], ids=["one level", "a level for each record"])
+def test_a_random_term_is_left_out_where_it_is_like_the_mean_or_the_residual(method, step):
+    records = with_blocks()
+    second = records["env"] == "E1"
+    records.loc[second, "block"] = step * np.arange(second.sum())
+    options = {"random": "block", "line_effect": False, "max_sweeps": 100}
+    fit = trials.fit(GENOTYPES, records, method=method, random_covariance="us", **options)
+    warnings = " ".join(fit.summary["warnings"])
+    assert fit.converged and "'block' is left out in 'y0:E1', 'y1:E1'" in warnings
+    assert "cannot tell" not in warnings
+    block = np.diag(fit.dataset["term_covariance"].sel(term="block"))
+    assert not block[1::2].any() and block[::2].min() > 4
+    # The blocks of E1 are still in its records.
+    np.testing.assert_allclose(np.diag(fit.dataset["residual_covariance"])[1::2], 1 + 9, rtol=0.35)
+    assert error(fit.gebv, Dense(fit, records, ADDITIVE).gebv()) < 2e-3
+
+
 def test_aliased_effects_are_left_out_in_the_formulas_order():
     records = trials.simulate(GENOTYPES, 2)[0]
     records["half"], records["twice"] = records["block"] // 6, 2 * records["stand"]

@@ -35,5 +35,5 @@ def _of_first_format(state: State, model: MixedModel) -> Variances:
     for kind, matrices in (("genetic", genetic), ("random", random)):
         keys = [term.key for term in model.terms if term.key.kind == kind]
         found |= dict(zip(keys, matrices, strict=True))
-    # It also has a main effect for traits that no line has twice.
+    # It also has variances in columns that cannot tell the term from the residual or the mean.
     return Variances({t.key: found[t.key] * np.outer(t.columns, t.columns) for t in model.terms})
