@@ -26,6 +26,10 @@ class RandomFactor:
     codes: np.ndarray  # per observation, int32 into `levels`
     traits: tuple[str, ...] = ()  # that it is fitted for; empty for all
 
+    def among(self, traits: np.ndarray) -> np.ndarray:
+        """Whether it is meant for each of these traits."""
+        return np.isin(traits, self.traits or traits)
+
 
 @dataclass(frozen=True)
 class Design:

@@ -1,6 +1,10 @@
 """What the pattern of records lets a model tell apart."""
 
+from collections.abc import Iterable
+
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import lsmr
 
 from mvgs_dask.design.design import Design, RandomFactor
 
@@ -8,6 +12,7 @@ from mvgs_dask.design.design import Design, RandomFactor
 _LEAST_SHARE = 0.2
 _LEAST_CELLS = 10
 FEW_LINES = 10
+_EXACT, _TOLERANCE, _MOST_ITERATIONS = 1e-5, 1e-8, 100
 
 
 def replicated_columns(design: Design) -> np.ndarray:
@@ -36,21 +41,22 @@ def retested_columns(design: Design) -> np.ndarray:
     retested = np.zeros(trait.max() + 1, bool)
     for code in range(len(retested)):
         columns = np.flatnonzero(trait == code)
-        n_lines = _count_levels(design, design.line, len(design.lines), columns)
+        n_lines = count_levels(design, design.line, len(design.lines), columns)
         retested[code] = n_lines < design.counts[columns].sum()
     return retested[trait]
 
 
-def factor_columns(design: Design, factor: RandomFactor) -> tuple[np.ndarray, np.ndarray]:
-    """The columns that a random factor is asked for, and those of them in which it is fitted.
-
-    With one level it is like the mean, and with one record for each like the residual.
-    """
-    asked = np.isin(design.traits, factor.traits or design.traits)
-    size, columns = len(factor.levels), np.arange(design.n_columns)[:, None]
-    n_levels = np.array([_count_levels(design, factor.codes, size, own) for own in columns])
-    distinct = asked & (n_levels > 1) & (n_levels < design.counts)
-    return asked, distinct if distinct.any() else asked
+def identifying_columns(design: Design, factor: RandomFactor) -> np.ndarray:
+    """Whether a column tells the factor from both the residual and the fixed effects."""
+    found = factor.among(design.traits)
+    effects = np.random.default_rng(0).standard_normal(len(factor.levels))
+    for column in np.flatnonzero(found).tolist():
+        n_levels = count_levels(design, factor.codes, len(effects), [column])
+        found[column] = 1 < n_levels < design.counts[column]
+        if found[column] and design.fixed and n_levels <= len(design.fixed[column].names) + 1:
+            drawn = effects[factor.codes[design.span(column)]]
+            found[column] = not _fits_exactly(design.fixed_matrix(column), drawn)
+    return found
 
 
 def has_multi_trait_records(design: Design) -> bool:
@@ -60,12 +66,20 @@ def has_multi_trait_records(design: Design) -> bool:
     return int(seen.sum()) < design.n_observations
 
 
-def _count_levels(design: Design, codes: np.ndarray, size: int, columns: np.ndarray) -> int:
+def count_levels(design: Design, codes: np.ndarray, size: int, columns: Iterable[int]) -> int:
     """How many of the `size` levels occur in these columns."""
     seen = np.zeros(size, bool)
     for column in columns:
         seen[codes[design.span(column)]] = True
     return int(np.count_nonzero(seen))
+
+
+def _fits_exactly(matrix: sparse.csr_array, values: np.ndarray) -> bool:
+    """By iterations, which need little memory. The matrix's columns are rescaled in place."""
+    squares = np.bincount(matrix.indices, np.square(matrix.data, dtype=float))
+    matrix.data /= np.sqrt(squares)[matrix.indices]
+    left = lsmr(matrix, values, atol=_TOLERANCE, btol=_TOLERANCE, maxiter=_MOST_ITERATIONS)[3]
+    return bool(left < _EXACT * np.linalg.norm(values))
 
 
 def _count_cells(design: Design) -> tuple[int, int]:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mvgs_dask.design.design import Design
+from mvgs_dask.design.design import Design, RandomFactor
 from mvgs_dask.design.replication import lines_per_column
 from mvgs_dask.design.weights import tempered_weights
 from mvgs_dask.model.sizes import ModelSizes
@@ -55,6 +55,11 @@ class MixedModel:
     def shares(self) -> dict[TermKey, np.ndarray]:
         """As `unit_variances`, for a record whose weight in the user's table is 1."""
         return self.unit_variances | {RESIDUAL: self.design.weight_units}
+
+    def columns_of(self, factor: RandomFactor) -> np.ndarray:
+        """Whether a factor of the design has effects in each column."""
+        own = (term.columns for term in self.terms if term.key == TermKey("random", factor.name))
+        return next(own, np.zeros(self.design.n_columns, bool))
 
     def heritability(self, variances: Variances) -> np.ndarray:
         """The breeding value's share of the variance of one record of weight 1, by column."""

@@ -11,7 +11,7 @@ from mvgs_dask.covariance.simple import Diagonal, Known, Unstructured
 from mvgs_dask.covariance.structure import Structure
 from mvgs_dask.design.design import Design, RandomFactor
 from mvgs_dask.design.replication import (
-    factor_columns,
+    identifying_columns,
     replicated_columns,
     retested_columns,
     well_replicated,
@@ -55,7 +55,7 @@ def build_model(
         parts = {key: Known(matrix) for key, matrix in known.items() if key.kind == "line"}
     terms += [Term(key, lines, unrelated, structure) for key, structure in parts.items()]
     for factor in design.random:
-        if (columns := factor_columns(design, factor)[1]).any():
+        if (columns := identifying_columns(design, factor)).any():
             terms.append(_factor_term(factor, columns, design, options))
     terms += field_terms(design, correlated=options.residual == "us")
     terms += [term for maker in makers for term in maker(design)]

@@ -143,9 +143,10 @@ def make_problem(
             residual=model.residual or _default_residual(design, model),
             line_effect=_line_effect(design, relationships[0].independent, model),
         )
-        _warn_of_columns_without_terms(design, model, notes)
     problem = Problem(design, relationships, model, settings.run, notes, known, more_terms=more)
-    return with_method(problem)
+    problem = with_method(problem)
+    _warn_of_columns_without_terms(problem)
+    return problem
 
 
 def identity_of(problem: Problem, settings: Settings) -> dict[str, Any]:
@@ -248,19 +249,20 @@ def _line_effect(design: Design, unrelated: bool, model: ModelOptions) -> bool:
     return bool(seen)
 
 
-def _warn_of_columns_without_terms(design: Design, model: ModelOptions, notes: Notes) -> None:
-    if model.line_effect and (single := ~replication.retested_columns(design)).any():
+def _warn_of_columns_without_terms(problem: Problem) -> None:
+    design, notes = problem.design, problem.notes
+    estimated = problem.model.line_effect and problem.known is None
+    if estimated and (single := ~replication.retested_columns(design)).any():
         notes.warn(
             f"No line has two records of {listed(np.unique(design.traits[single]))}, so there "
             "the line effect cannot be told from the residual, and is left in it."
         )
     for factor in design.random:
-        asked, fitted = replication.factor_columns(design, factor)
-        if (left := asked & ~fitted).any():
+        if (left := factor.among(design.traits) & ~problem.mixed_model.columns_of(factor)).any():
             notes.warn(
                 f"The random term {factor.name!r} is left out in "
-                f"{listed(np.array(design.labels, object)[left])}, where it has a single level, or "
-                "a single record for each."
+                f"{listed(np.array(design.labels, object)[left])}, where it cannot be told from "
+                "the mean, the fixed effects or the residual."
             )
 
 

@@ -96,6 +96,23 @@ def test_a_random_term_is_left_out_where_it_is_like_the_mean_or_the_residual(met
     assert error(fit.gebv, Dense(fit, records, ADDITIVE).gebv()) < 2e-3
 
 
+@pytest.mark.parametrize("method", ["pegs", "mlgs", "reml"])
+@pytest.mark.parametrize("envs", [["E1"], ["E0", "E1"]], ids=str)
+def test_a_random_term_is_left_out_where_the_fixed_effects_hold_it(method, envs):
+    records = with_blocks()
+    records["rep"] = (records["block"] // 20).mask(records["env"].isin(envs), records["block"])
+    options = {"method": method, "fixed": "C(rep) + stand", "line_effect": False}
+    fit = trials.fit(GENOTYPES, records, random="block", **options)
+    warnings = " ".join(fit.summary["warnings"])
+    assert fit.converged and f"'block' is left out in 'y0:{envs[0]}'" in warnings
+    held = fit.dataset["env"].isin(envs).to_numpy()
+    genetic, residual = np.diag(fit.genetic_covariance), np.diag(fit.dataset["residual_covariance"])
+    expected = genetic / (genetic + residual)
+    np.testing.assert_allclose(fit.heritability[held], expected[held], rtol=1e-5)
+    if len(envs) == 1:
+        assert np.diag(fit.dataset["term_covariance"].sel(term="block"))[::2].min() > 4
+
+
 def test_aliased_effects_are_left_out_in_the_formulas_order():
     records = trials.simulate(GENOTYPES, 2)[0]
     records["half"], records["twice"] = records["block"] // 6, 2 * records["stand"]

@@ -169,5 +169,5 @@ def test_a_saved_state_repeats_the_remaining_iterations():
     route = exact_routes(model)[-1]
     states = [state for state, _ in iterate(route, State(some_parameters(model)), 1e-3)]
     saved = next(state for state in states if state.correction and state.correction.trusted)
-    *_, (last, _) = iterate(route, State.from_arrays(saved.arrays(), len(model.terms)), 1e-3)
+    *_, (last, _) = iterate(route, State.from_arrays(saved.arrays()), 1e-3)
     assert last.errors == pytest.approx(states[-1].errors)

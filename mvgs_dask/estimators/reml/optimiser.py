@@ -60,7 +60,8 @@ class State:
         }
 
     @classmethod
-    def from_arrays(cls, arrays: dict[str, np.ndarray], n_terms: int) -> "State":
+    def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "State":
+        n_terms = sum(name.startswith("parameters_") for name in arrays)
         parameters = [arrays[f"parameters_{term}"] for term in range(n_terms)]
         radius, change = arrays["step"].tolist()
         state = cls(parameters, radius, change, tuple(arrays["errors"].tolist()))

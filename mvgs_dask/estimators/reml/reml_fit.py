@@ -44,7 +44,7 @@ def solve(problem: Problem) -> Solution:
             f"The workers stay idle: REML's route {plan.route} runs in this process, where "
             "--threads speeds it up. Only route pcg, streaming a store, uses workers."
         )
-    state = _saved_state(problem, model) or State(starting_parameters(model, problem, covariance))
+    state = _first_state(problem, model, covariance)
     try:
         with _threads(problem, plan.setup):
             route = plan.build()
@@ -80,13 +80,19 @@ def _maximise(route: Route, start: State, problem: Problem) -> tuple[State, Like
     return state, point
 
 
-def _saved_state(problem: Problem, model: ParametrisedModel) -> State | None:
+def _first_state(problem: Problem, model: ParametrisedModel, covariance: str) -> State:
     saved = problem.checkpoints.load(STAGE) if problem.checkpoints else None
     if saved is None:
-        return None
-    state = State.from_arrays(saved, len(model.terms))
+        return State(starting_parameters(model, problem, covariance))
+    state = State.from_arrays(saved)
     problem.say(f"Resuming REML after iteration {len(state.errors)}.")
-    return state
+    sizes = [len(t.structure.parameters(np.eye(t.structure.size) + 0.5)) for t in model.terms]
+    free = len(state.correction.matrix) if state.correction else model.n_parameters
+    if not free or (list(map(len, state.parameters)), free) == (sizes, model.n_parameters):
+        return state
+    # Format 1 also has terms in columns that cannot tell them from the others. These start anew.
+    related, anew = len(problem.relationships), starting_parameters(model, problem, covariance)
+    return State(state.parameters[:related] + anew[related:], errors=state.errors)
 
 
 def _solution(

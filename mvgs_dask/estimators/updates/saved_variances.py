@@ -5,7 +5,7 @@ import numpy as np
 from mvgs_dask.engine.checkpoints import State
 from mvgs_dask.model.mixed_model import MixedModel
 from mvgs_dask.model.standard_terms import INTERACTION, MAIN
-from mvgs_dask.model.variances import RESIDUAL, Variances
+from mvgs_dask.model.variances import RESIDUAL, TermKey, Variances
 
 
 def variance_arrays(variances: Variances) -> State:
@@ -31,9 +31,9 @@ def _of_first_format(state: State, model: MixedModel) -> Variances:
         MAIN: state["variance_main"][np.ix_(trait, trait)],
         INTERACTION: state["variance_interaction"],
     }
-    genetic, random = state["variance_genetic"], map(np.diag, state["variance_random"])
-    for kind, matrices in (("genetic", genetic), ("random", random)):
-        keys = [term.key for term in model.terms if term.key.kind == kind]
-        found |= dict(zip(keys, matrices, strict=True))
-    # It also has variances in columns that cannot tell the term from the residual or the mean.
+    genetic = [term.key for term in model.of_kind("genetic")]
+    found |= dict(zip(genetic, state["variance_genetic"], strict=True))
+    for factor, variances in zip(model.design.random, state["variance_random"], strict=True):
+        found[TermKey("random", factor.name)] = np.diag(variances)
+    # It also has variances in columns that cannot tell a term from the others.
     return Variances({t.key: found[t.key] * np.outer(t.columns, t.columns) for t in model.terms})
