@@ -55,7 +55,11 @@ def build_model(
         parts = {key: Known(matrix) for key, matrix in known.items() if key.kind == "line"}
     terms += [Term(key, lines, unrelated, structure) for key, structure in parts.items()]
     for factor in design.random:
-        if (columns := identifying_columns(design, factor)).any():
+        if known is None:
+            columns = identifying_columns(design, factor)
+        else:
+            columns = factor.among(design.traits) & (TermKey("random", factor.name) in known)
+        if columns.any():
             terms.append(_factor_term(factor, columns, design, options))
     terms += field_terms(design, correlated=options.residual == "us")
     terms += [term for maker in makers for term in maker(design)]

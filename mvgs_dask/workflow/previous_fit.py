@@ -10,7 +10,7 @@ from mvgs_dask.design.design import Design
 from mvgs_dask.design.known_variances import KnownVariances, read_variances
 from mvgs_dask.estimators.problem import Problem
 from mvgs_dask.model.mixed_model import MixedModel, standardised
-from mvgs_dask.model.variances import LINE, RESIDUAL, Variances
+from mvgs_dask.model.variances import LINE, RESIDUAL, TermKey, Variances
 from mvgs_dask.options import ModelOptions
 from mvgs_dask.relationships.stored_markers import marker_panel
 from mvgs_dask.results.fit_result import Fit, load_fit
@@ -36,9 +36,13 @@ def known_variances(
     keys, given = [term.key for term in model.terms], known.terms | {RESIDUAL.name: known.residual}
     if len(genetic := model.of_kind("genetic")) == 1:
         given[genetic[0].key.name] = known.genetic
+    # A factor whose variance these records could not estimate can still be given one.
+    factors = [TermKey("random", factor.name) for factor in design.random if factor.name in given]
+    first = [term.key for term in model.terms if term.is_related]
+    keys = list(dict.fromkeys([*first, *factors, *keys]))
     wanted = options.line_effect or (options.line_effect is None and design.line_is_random)
     if wanted or (options.line_effect is None and LINE.name in given):
-        keys.insert(sum(term.is_related for term in model.terms), LINE)
+        keys.insert(len(first), LINE)
     if lacking := [key.name for key in keys if key.name not in given]:
         raise InputError(
             f"The known variances lack the terms {listed(lacking)}. They come from the terms.csv "

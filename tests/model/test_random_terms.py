@@ -113,6 +113,16 @@ def test_a_random_term_is_left_out_where_the_fixed_effects_hold_it(method, envs)
         assert np.diag(fit.dataset["term_covariance"].sel(term="block"))[::2].min() > 4
 
 
+def test_a_known_variance_counts_where_it_could_not_be_estimated():
+    records, options = with_blocks(), {"random": "block", "line_effect": False}
+    earlier = trials.fit(GENOTYPES, records, **options)
+    records["block"] = np.arange(len(records)) * (records["env"] == "E1")
+    assert "block" not in trials.fit(GENOTYPES, records, **options).dataset["term"]
+    fit = trials.fit(GENOTYPES, records, variances=earlier, **options)
+    assert np.diag(fit.dataset["term_covariance"].sel(term="block")).min() > 4
+    assert error(fit.gebv, Dense(fit, records, ADDITIVE).gebv()) < 2e-3
+
+
 def test_aliased_effects_are_left_out_in_the_formulas_order():
     records = trials.simulate(GENOTYPES, 2)[0]
     records["half"], records["twice"] = records["block"] // 6, 2 * records["stand"]
