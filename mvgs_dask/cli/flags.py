@@ -99,7 +99,7 @@ model = together(
     click.option(
         "--line-effect/--no-line-effect",
         default=None,
-        help="Fit what the markers miss about a line. Default: if plots are replicated.",
+        help="Fit what the markers miss about a line. Default: if lines have several records.",
     ),
     click.option(
         "--outliers",

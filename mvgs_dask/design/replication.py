@@ -7,10 +7,11 @@ from scipy import sparse
 from scipy.sparse.linalg import lsmr
 
 from mvgs_dask.design.design import Design, RandomFactor
+from mvgs_dask.linalg.sparse_matrices import members
 
-# Repeated checks alone are too few lines to estimate a variance of line effects from.
-_LEAST_SHARE = 0.2
-_LEAST_CELLS = 10
+# With fewer repeated records, as from a row that was typed twice, the residual is unknown.
+LEAST_REPEATS = 10
+_LEAST_SHARE = 0.2  # of the line x column cells
 FEW_LINES = 10
 _EXACT, _TOLERANCE, _MOST_ITERATIONS = 1e-5, 1e-8, 100
 
@@ -30,20 +31,29 @@ def lines_per_column(design: Design) -> np.ndarray:
 
 
 def well_replicated(design: Design) -> bool:
-    """Whether enough line x column cells are replicated to fit a line effect by default."""
+    """Whether enough line x column cells are replicated to tell an interaction from error."""
     cells, replicated = _count_cells(design)
-    return replicated >= max(_LEAST_SHARE * cells, _LEAST_CELLS)
+    return replicated >= max(_LEAST_SHARE * cells, LEAST_REPEATS)
+
+
+def repeated_records(design: Design, by_column: bool = False) -> np.ndarray:
+    """For each column, the records of its trait beyond each line's first.
+
+    They are the degrees of freedom that tell a line effect from the residual. With `by_column`,
+    only the column's own records count.
+    """
+    if by_column:
+        return design.counts - lines_per_column(design)
+    repeats = np.zeros(design.n_columns, np.int64)
+    for columns in members(design.trait_codes):
+        n_lines = count_levels(design, design.line, len(design.lines), columns)
+        repeats[columns] = design.counts[columns].sum() - n_lines
+    return repeats
 
 
 def retested_columns(design: Design) -> np.ndarray:
     """Whether any line has two records of the column's trait, here or elsewhere."""
-    trait = design.trait_codes
-    retested = np.zeros(trait.max() + 1, bool)
-    for code in range(len(retested)):
-        columns = np.flatnonzero(trait == code)
-        n_lines = count_levels(design, design.line, len(design.lines), columns)
-        retested[code] = n_lines < design.counts[columns].sum()
-    return retested[trait]
+    return repeated_records(design) > 0
 
 
 def identifying_columns(design: Design, factor: RandomFactor) -> np.ndarray:

@@ -90,7 +90,7 @@ def _line_structures(design: Design, options: ModelOptions) -> dict[TermKey, Str
         return {}
     replicated, trait = replicated_columns(design), design.trait_codes
     # A few repeated checks barely tell the two apart, and the estimates would drift for long.
-    if "auto" in options.kernels and options.covariance != "diag" and design.env_codes.max() > 0:
+    if options.covariance != "diag" and design.env_codes.max() > 0:
         replicated &= well_replicated(design)
     if options.method == "reml":  # which can also afford a scale for each column
         whole = line_structure(design.traits[retested], design.envs[retested], replicated[retested])

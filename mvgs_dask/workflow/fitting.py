@@ -125,7 +125,7 @@ def fit(
     kernels
         "additive", "dominance", "epistasis", "gaussian", "arccosine"; or "auto" alone.
     line_effect
-        Whether to fit what the markers miss about a line. By default, if plots are replicated.
+        Whether to fit what the markers miss about a line. Default: if lines have several records.
     outliers
         Name bad plots, fit without them, or keep them in silence.
     kinship, bend_kinship

@@ -218,7 +218,7 @@ def _default_residual(design: Design, model: ModelOptions) -> str:
 
 def _line_effect(design: Design, unrelated: bool, model: ModelOptions) -> bool:
     replicated = replication.replicated_columns(design)
-    wanted = model.line_effect or (model.line_effect is None and design.line_is_random)
+    wanted = design.line_is_random if model.line_effect is None else model.line_effect
     if unrelated:
         if wanted:
             raise InputError(
@@ -235,18 +235,17 @@ def _line_effect(design: Design, unrelated: bool, model: ModelOptions) -> bool:
                 + (", or use --residual common." if replicated.any() else ".")
             )
         return False
-    if not wanted and (model.line_effect is False or "auto" not in model.kernels):
-        return model.line_effect is None and replication.well_replicated(design)
+    if model.line_effect is False:
+        return False
     # Unlike markers, independent line effects show only in a line's repeated records.
-    seen = replicated.any() or (
-        model.covariance != "diag" and replication.retested_columns(design).any()
-    )
-    if wanted and not seen:
+    alone = model.covariance == "diag"
+    repeats = int(replication.repeated_records(design, by_column=alone).max())
+    if wanted and not repeats:
         raise InputError(
             "The data cannot tell a line effect from the residual: no line has two records of "
-            "a trait" + (" in one environment." if model.covariance == "diag" else ".")
+            "a trait" + (" in one environment." if alone else ".")
         )
-    return bool(seen)
+    return wanted or repeats >= replication.LEAST_REPEATS
 
 
 def _warn_of_columns_without_terms(problem: Problem) -> None:
