@@ -39,6 +39,8 @@ class Sources:
 
     kinship: Any = None
     pedigree: Any = None
+    pedigree_columns: Any = None
+    unknown_parent: Any = None
     base: Any = None
     variances: Any = None
     env_covariates: Any = None

@@ -22,6 +22,15 @@ class Notes:
     warnings: list[str] = field(default_factory=list)
     dropped: list[dict[str, Any]] = field(default_factory=list)
     silent: bool = False
+    facts: list[str] = field(default_factory=list)  # shown once each, and kept nowhere else
+
+    def inform(self, message: str) -> None:
+        """State a fact that asks nothing of the user."""
+        message = for_caller(message)
+        if message not in self.facts:
+            self.facts.append(message)
+            if not self.silent:
+                logger.info(message)
 
     def warn(self, message: str) -> None:
         message = for_caller(message)
@@ -30,15 +39,21 @@ class Notes:
             if not self.silent:
                 logger.warning(message)
 
-    def drop(self, what: str, why: str, count: int, names: Iterable[object] = ()) -> None:
-        """Record that `count` things were left out: drop("markers", "monomorphic", 3, ids)."""
+    def drop(
+        self, what: str, why: str, count: int, names: Iterable[object] = (), expected: bool = False
+    ) -> None:
+        """Record that `count` things were left out: drop("markers", "monomorphic", 3, ids).
+
+        A loss that is `expected` of clean input is information, and any other a warning.
+        """
         if count == 0:
             return
         examples = [str(name) for name, _ in zip(names, range(20), strict=False)]
         self.dropped.append({"what": what, "why": why, "count": int(count), "examples": examples})
         shown = ", ".join(examples[:5]) + (", ..." if count > 5 else "")
         noun = what.removesuffix("s") if count == 1 else what
-        self.warn(f"Left out {count:,} {noun}: {why}" + (f" ({shown})." if examples else "."))
+        say = self.inform if expected else self.warn
+        say(f"Left out {count:,} {noun}: {why}" + (f" ({shown})." if examples else "."))
 
 
 def suggestion(name: str, choices: Iterable[str]) -> str:
