@@ -65,6 +65,19 @@ reliability = together(
         "--standard-errors", is_flag=True, help="Simulate standard errors for all methods but REML."
     ),
 )
+pedigree_file = together(
+    click.option(
+        "--pedigree-columns",
+        metavar="ID,SIRE,DAM",
+        help="Names or numbers, where the header does not settle them; - for an absent parent.",
+    ),
+    click.option(
+        "--unknown-parent",
+        multiple=True,
+        metavar="CODE",
+        help="A further code for an unknown parent. Repeatable.",
+    ),
+)
 model = together(
     click.option(
         "--method",
@@ -115,6 +128,7 @@ model = together(
         "--bend-kinship", is_flag=True, help="Set the kinship's negative eigenvalues to zero."
     ),
     click.option("--pedigree", metavar="FILE", help="Individual, then its two parents."),
+    pedigree_file,
     click.option(
         "--polygenic", type=float, metavar="W", help="The pedigree's share in G. Default: 0.1."
     ),

@@ -55,6 +55,13 @@ GROUPS = {
             "marker", "Variance of the dosages; its attributes give ploidy and coding"
         ),
         "marker_effects": Variable("marker column", "Additive effect per counted allele"),
+        "centimorgans": Variable("marker", "Place on the genotypes' map; NaN if unknown", 3),
+        "reference_calls": Variable(
+            "marker reference_code",
+            "Calls of a sample of lines, which carry effects over to a smaller panel",
+            3,
+            on_demand=True,
+        ),
     },
     "With a line effect or non-additive terms": {
         "line_effects": Variable("line column", "Line effect beyond the genetic terms"),
@@ -90,6 +97,7 @@ GROUPS = {
         "parent_rows": Variable("line parent", "Rows of the parents; -1 if unknown", 2),
         "inbreeding": Variable("line", "Inbreeding coefficient, by the pedigree", 2),
         "cohort": Variable("line", "Year of birth, or generation", 2),
+        "sex": Variable("line", "1 male, 2 female, 0 unknown; absent if none is known", 3),
         "genotyped": Variable("line", "Whether the individual has genotypes", 2),
         "founder_value": Variable("column", "Breeding value of an unknown parent", 2),
         "genotyped_mean": Variable("column", "Value of mean dosages, over the founders'", 2),

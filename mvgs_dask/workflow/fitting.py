@@ -65,6 +65,8 @@ def fit(
     kinship: Table | None = None,
     bend_kinship: bool = False,
     pedigree: Table | None = None,
+    pedigree_columns: Names = None,
+    unknown_parent: Names = None,
     polygenic: float | None = None,
     genotyped_mean: str | None = None,
     parent_groups: str | None = None,
@@ -132,6 +134,8 @@ def fit(
         Relationships in place of markers, or "identity"; and whether to mend negative eigenvalues.
     pedigree, polygenic
         A table of individuals and their two parents; and its share beside the markers (0.1).
+    pedigree_columns, unknown_parent
+        Its columns as "id,sire,dam", if the header leaves them open; codes for an unknown parent.
     genotyped_mean
         In single-step: "fitted", traced to the "founders", or "auto": the latter under selection.
     parent_groups, base
