@@ -16,6 +16,7 @@ from mvgs_dask.engine.checkpoints import State
 from mvgs_dask.estimators.cholesky_factor import CholeskyFactor
 from mvgs_dask.estimators.problem import Problem
 from mvgs_dask.kernels import costs
+from mvgs_dask.linalg.roots import eigen_bytes, symmetric_eigen
 from mvgs_dask.linalg.tiles import row_tiles
 from mvgs_dask.markers.sources import FactorMarkers, new_rows
 from mvgs_dask.options import ModelOptions
@@ -143,7 +144,10 @@ def takes_cholesky(model: ModelOptions, n_lines: int) -> bool:
 
 def factor_bytes(n_lines: int, triangular: bool) -> float:
     """The peak while it is made."""
-    return (2 * 4.0 if triangular else 4.0 * _dtype(n_lines)().itemsize) * n_lines**2
+    if triangular:
+        return 2 * 4.0 * n_lines**2
+    dtype = _dtype(n_lines)
+    return max(4.0 * dtype().itemsize * n_lines**2, eigen_bytes(n_lines, dtype))
 
 
 def factorise(
@@ -219,7 +223,7 @@ def _centred_eigenvectors(relationship: Relationship, lines: np.ndarray) -> tupl
         return root @ centre, lengths[::-1] ** 2, vectors[:, ::-1]
     del root
     means, matrix = _centred(relationship, lines, _dtype(len(lines)))
-    return means, *linalg.eigh(matrix.T, overwrite_a=True, check_finite=False, driver="evd")
+    return means, *symmetric_eigen(matrix)
 
 
 def _centred(relationship: Relationship, lines: np.ndarray, dtype: type) -> tuple[np.ndarray, ...]:

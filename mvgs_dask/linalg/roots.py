@@ -4,6 +4,35 @@ import numpy as np
 from scipy import linalg
 
 _LARGE = 150
+_MOST_WORKSPACE = 2**31 - 1  # elements: SciPy's LAPACK counts them in 32 bits
+
+
+def symmetric_eigen(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Ascending eigenvalues and their vectors (columns), of any size and in the matrix's precision.
+
+    The matrix, in row order, may be overwritten. Divide and conquer is the fastest driver, but its
+    workspace cannot be counted from 32,767 rows. Then relatively robust representations take over,
+    in double precision: in single, their vectors are far from orthogonal at such sizes.
+    """
+    if _can_divide_and_conquer(len(matrix)):
+        return linalg.eigh(matrix.T, overwrite_a=True, check_finite=False, driver="evd")
+    values, vectors = linalg.eigh(
+        matrix.T.astype(np.float64, copy=False), overwrite_a=True, check_finite=False, driver="evr"
+    )
+    return values.astype(matrix.dtype), vectors.astype(matrix.dtype, copy=False)
+
+
+def eigen_bytes(size: int, dtype: type) -> int:
+    """The peak of `symmetric_eigen`, with its matrix."""
+    itemsize = np.dtype(dtype).itemsize
+    if _can_divide_and_conquer(size):
+        return 3 * itemsize * size**2
+    single_input = itemsize if itemsize < 8 else 0
+    return (single_input + 2 * 8) * size**2
+
+
+def _can_divide_and_conquer(size: int) -> bool:
+    return 1 + 6 * size + 2 * size**2 <= _MOST_WORKSPACE
 
 
 def eigen_root(matrix: np.ndarray) -> np.ndarray:
@@ -32,6 +61,5 @@ def in_quick_precision(matrix: np.ndarray) -> np.ndarray:
 
 def quick_eigh(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Ascending eigenvalues and their vectors, `in_quick_precision`."""
-    copy = in_quick_precision(matrix)
-    values, vectors = linalg.eigh(copy.T, overwrite_a=True, check_finite=False, driver="evd")
+    values, vectors = symmetric_eigen(in_quick_precision(matrix))
     return values.astype(np.float64), vectors.astype(np.float64, copy=False)

@@ -13,6 +13,7 @@ from scipy import linalg
 
 from mvgs_dask.estimators.reml import likelihood
 from mvgs_dask.estimators.reml.parametrised import ParametrisedModel
+from mvgs_dask.linalg.roots import symmetric_eigen
 from mvgs_dask.linalg.sparse_matrices import incidence
 from mvgs_dask.linalg.tiles import row_tiles
 
@@ -50,10 +51,7 @@ class EvdRoute:
         n_lines = len(model.rows)
         related = [term.relationship for term in model.terms if not term.relationship.independent]
         if related:
-            matrix = related[0].matrix(model.rows, dtype)
-            values, self.vectors = linalg.eigh(
-                matrix.T, overwrite_a=True, check_finite=False, driver="evd"
-            )
+            values, self.vectors = symmetric_eigen(related[0].matrix(model.rows, dtype))
             self.values = np.maximum(values.astype(np.float64), 0)
         else:
             self.values, self.vectors = np.ones(n_lines), np.eye(n_lines, dtype=dtype)

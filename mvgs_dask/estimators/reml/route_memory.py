@@ -7,6 +7,7 @@ import numpy as np
 
 from mvgs_dask.estimators.reml import direct, evd, operators
 from mvgs_dask.estimators.reml.pcg import PcgSettings
+from mvgs_dask.linalg.roots import eigen_bytes
 from mvgs_dask.model.sizes import ModelSizes
 from mvgs_storage.stores.store_variables import CHUNK_MARKERS
 
@@ -39,7 +40,8 @@ def evd_bytes(sizes: ModelSizes, effects: float) -> float:
     memory = shared_bytes(sizes, n_lines * size) + matrix
     memory += 8 * (4 * effects**2 + 2 * n_lines * effects)
     memory += 32 * min(evd.TILE, n_lines * max(effects, size**2))
-    return max(memory, 3.1 * matrix, matrix + _forming(sizes))
+    decomposing = eigen_bytes(n_lines, precision(sizes)) + 0.1 * matrix
+    return max(memory, decomposing, matrix + _forming(sizes))
 
 
 def direct_bytes(
