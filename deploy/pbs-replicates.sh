@@ -8,4 +8,5 @@
 #PBS -V
 
 cd "$PBS_O_WORKDIR" || exit
+export MVGS_JOB="${MVGS_JOB:-$PBS_JOBID}"
 mvgs cv --resume --seed "$PBS_ARRAY_INDEX" --memory 3865MB lines.zarr trials.csv --env env --scheme cv2 --out cv-"$PBS_ARRAY_INDEX"

@@ -11,12 +11,14 @@
 #SBATCH --requeue
 #SBATCH --signal=B:USR1@60
 
+export MVGS_JOB="${SLURM_ARRAY_JOB_ID}_${SLURM_ARRAY_TASK_ID}"
 # Near the time limit the job queues itself again, and then resumes.
 requeue() {
     kill $! && wait $!
-    [ "${SLURM_RESTART_COUNT:-0}" -lt 20 ] && scontrol requeue "${SLURM_ARRAY_JOB_ID}_${SLURM_ARRAY_TASK_ID}"
+    [ "${SLURM_RESTART_COUNT:-0}" -lt 20 ] && scontrol requeue "$MVGS_JOB"
 }
 trap requeue USR1
 trap 'kill $!; wait $!' TERM
-mvgs cv --resume --seed "$SLURM_ARRAY_TASK_ID" --memory 3865MB lines.zarr trials.csv --env env --scheme cv2 --out cv-"$SLURM_ARRAY_TASK_ID" &
+# No limit of its own, but once told to stop the program has 30 seconds.
+timeout --foreground -k 30 0 mvgs cv --resume --seed "$SLURM_ARRAY_TASK_ID" --memory 3865MB lines.zarr trials.csv --env env --scheme cv2 --out cv-"$SLURM_ARRAY_TASK_ID" &
 wait $!

@@ -5,10 +5,14 @@ import shlex
 from dataclasses import dataclass
 
 from mvgs_storage.common.errors import InputError
+from mvgs_storage.files.atomic import JOB_VARIABLE
 
 INDEX = "{index}"
 MOST_RESTARTS = 20
 _NOTICE = 60  # seconds before the time limit at which a job makes way for its successor
+_GRACE = 30  # seconds of that notice which the program gets to stop in
+# Python handles a signal only between calls, and one LAPACK call can outlast the notice.
+_BOUNDED = "timeout --foreground -k"
 _NAME = re.compile(r"[\w.@+-]+(,[\w.@+-]+)*", re.ASCII)
 _TIME = re.compile(r"(?:(\d+)-)?(\d+):([0-5]\d):([0-5]\d)", re.ASCII)
 
@@ -70,15 +74,17 @@ def slurm_script(request: Request, command: list[str]) -> str:
     # The last member's SLURM_JOB_ID is that of the whole array.
     job = "${SLURM_ARRAY_JOB_ID}_${SLURM_ARRAY_TASK_ID}" if request.array else "$SLURM_JOB_ID"
     return _header("SBATCH", directives, request) + (
+        f'export {JOB_VARIABLE}="{job}"\n'
         "# Near the time limit the job queues itself again, and then resumes.\n"
         "requeue() {\n"
         "    kill $! && wait $!\n"
         f'    [ "${{SLURM_RESTART_COUNT:-0}}" -lt {MOST_RESTARTS} ] && '
-        f'scontrol requeue "{job}"\n'
+        f'scontrol requeue "${JOB_VARIABLE}"\n'
         "}\n"
         "trap requeue USR1\n"
         "trap 'kill $!; wait $!' TERM\n"
-        f"{_line(command, request.array and 'SLURM_ARRAY_TASK_ID')} &\n"
+        f"# No limit of its own, but once told to stop the program has {_GRACE} seconds.\n"
+        f"{_BOUNDED} {_GRACE} 0 {_line(command, request.array and 'SLURM_ARRAY_TASK_ID')} &\n"
         "wait $!\n"
     )
 
@@ -98,13 +104,17 @@ def pbs_script(request: Request, command: list[str]) -> str:
         "-V",
     ]
     start = _header("PBS", directives, request) + 'cd "$PBS_O_WORKDIR" || exit\n'
+    start += f'export {JOB_VARIABLE}="${{{JOB_VARIABLE}:-$PBS_JOBID}}"\n'
     if request.array:  # PBS cannot queue one member again
         return f"{start}{_line(command, 'PBS_ARRAY_INDEX')}\n"
+    limit = request.seconds - _NOTICE
+    # By the clock, since the status of a kill is also that of running out of memory.
+    out_of_time = f"[ $status != 0 ] && [ $SECONDS -ge {limit} ]"
     return (
-        f"{start}timeout {request.seconds - _NOTICE} {_line(command, None)}\n"
+        f"{start}{_BOUNDED} {_GRACE} {limit} {_line(command, None)}\n"
         "status=$?\n"
         "# Near the time limit the job submits itself again, and then resumes.\n"
-        f'if [ $status = 124 ] && [ "${{MVGS_RESTARTS:-0}}" -lt {MOST_RESTARTS} ]; then\n'
+        f'if {out_of_time} && [ "${{MVGS_RESTARTS:-0}}" -lt {MOST_RESTARTS} ]; then\n'
         '    MVGS_RESTARTS=$((${MVGS_RESTARTS:-0} + 1)) qsub <"$0"\n'
         "fi\n"
         "exit $status\n"

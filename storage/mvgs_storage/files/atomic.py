@@ -4,6 +4,7 @@ import errno
 import json
 import os
 import shutil
+import socket
 import tempfile
 import threading
 import uuid
@@ -22,6 +23,7 @@ from mvgs_storage.files.folders import (
 )
 
 MARKER_FILE = ".mvgs"
+JOB_VARIABLE = "MVGS_JOB"  # set by job scripts; the same in every restart of one job
 _ROOT_METADATA = "zarr.json"
 _WORKING_PREFIX = ".mvgs-"  # of locks and unfinished outputs
 _DESCRIPTIONS = {
@@ -38,6 +40,7 @@ _NO_ROOM = {
     errno.ENOSPC: "no space is left on the disk",
     errno.EDQUOT: "your quota of disk space is used up",
 }
+_NO_FLOCK = {errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP}
 _held: dict[Path, int] = {}  # the thread that holds each lock
 _held_guard = threading.Lock()
 
@@ -129,7 +132,7 @@ def _working_path(path: Path, role: str) -> Path:
 def output_lock(target: Location) -> Iterator[None]:
     """Keep others from writing `target`, and name it if the disk fills meanwhile.
 
-    The system frees the lock if this process dies.
+    The system frees the lock if this process dies; for file systems without locks, see `_claim`.
     """
     try:
         with _locked(target):
@@ -145,8 +148,6 @@ def output_lock(target: Location) -> Iterator[None]:
 
 @contextmanager
 def _locked(target: Location) -> Iterator[None]:
-    import filelock
-
     path = local_path(target)
     with _held_guard:
         nested = path in _held
@@ -160,21 +161,59 @@ def _locked(target: Location) -> Iterator[None]:
         lock_path = _working_path(path, "lock")
         _check_parent(lock_path, target)
         lock_path.parent.mkdir(parents=True, exist_ok=True)
-        lock = filelock.FileLock(lock_path, timeout=0)
-        try:
-            lock.acquire()
-        except filelock.Timeout:
-            raise InputError(f"Another run is writing {target}.") from None
-        try:
+        with _file_lock(lock_path, target):
             _recover(path)
             yield
-        finally:
-            # Removed while still held; filelock retries if it has locked an unlinked file.
-            with suppress(OSError):
-                lock_path.unlink()
-            lock.release()
     finally:
         del _held[path]
+
+
+@contextmanager
+def _file_lock(lock_path: Path, target: Location) -> Iterator[None]:
+    import filelock
+
+    lock = filelock.FileLock(lock_path, timeout=0, fallback_to_soft=False)
+    held = [lock_path]
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise InputError(f"Another run is writing {target}.") from None
+    except OSError as error:
+        if error.errno not in _NO_FLOCK:
+            raise
+        held.append(_claim(lock_path.with_name(f"{lock_path.name}.holder"), target))
+    try:
+        yield
+    finally:
+        # Removed while still held; filelock retries if it has locked an unlinked file.
+        for file in held:
+            with suppress(OSError):
+                file.unlink()
+        lock.release()
+
+
+def _claim(marker: Path, target: Location) -> Path:
+    """Lock by creating `marker`, where the file system has no locks.
+
+    It outlives a killed process, so it names its holder. That is known to be gone if it ran on this
+    host and has ended, or if it was an earlier start of this batch job.
+    """
+    import psutil
+
+    job, host = os.environ.get(JOB_VARIABLE), socket.gethostname()
+    if holder := _json(LocalFolder(marker.parent), marker.name):
+        has_ended = holder.get("host") == host and not psutil.pid_exists(holder.get("pid", 1))
+        if has_ended or (job and holder.get("job") == job):
+            marker.unlink(missing_ok=True)
+    try:
+        with marker.open("x") as file:
+            json.dump({"job": job, "host": host, "pid": os.getpid()}, file)
+    except FileExistsError:
+        raise InputError(
+            f"Another run, on {holder.get('host', 'some host')}, is writing {target}. If that run "
+            f"has ended, delete {marker}: this file system cannot free its lock."
+        ) from None
+    return marker
 
 
 def _recover(path: Path) -> None:
