@@ -48,9 +48,16 @@ class _Match:
 
 
 def find_line_column(
-    table: Table, candidates: list[Column], index: NameIndex | None, notes: Notes
+    table: Table,
+    candidates: list[Column],
+    index: NameIndex | None,
+    notes: Notes,
+    naming: str = "with --id",
 ) -> Column:
-    """The column whose values match the known lines; without those, the one so named."""
+    """The column whose values match the known lines; without those, the one so named.
+
+    `naming` tells the user how to settle it, in the command at hand.
+    """
     if index is None:
         return _column_named_like_lines(table, candidates)
     matches = _matches(candidates, index)
@@ -62,18 +69,18 @@ def find_line_column(
     if any(not np.array_equal(other.lines, best.lines) for other in others):
         raise InputError(
             f"The columns {listed(match.column.name for match in (best, *others))} of {table.name} "
-            "all hold names of genotyped lines, and disagree; choose one with --id."
+            f"all hold names of genotyped lines, and disagree; choose one {naming}."
         )
     passed_over = [column for column in candidates if column_names.names_lines(column.name)]
     if best.is_other_number and _is_chance(best, bool(passed_over)):
-        advice = f" If the numbers in {best.column.name!r} are the lines, name it with --id."
+        advice = f" If the numbers in {best.column.name!r} are the lines, name it {naming}."
         refusal = _no_match(table, candidates, index)
         raise InputError(f"{refusal}{advice if 2 * best.n_found > best.n_distinct else ''}")
     if passed_over and not best.is_named:
         notes.warn(
             f"The lines were taken from the column {best.column.name!r} of {table.name}, because "
             f"few or none in {passed_over[0].name!r} ({listed(passed_over[0].sample(3)[:3])}) are "
-            "genotyped. Confirm or correct that with --id."
+            f"genotyped. Confirm or correct that {naming}."
         )
     return best.column
 

@@ -23,7 +23,7 @@ from mvgs_storage.stores.integrity import read_root, write_root
 from mvgs_storage.tables.columns import Column, Table
 from mvgs_storage.tables.measurements import Measurements
 from mvgs_storage.tables.numbers import NumberReader
-from mvgs_storage.tables.reading import Request, Sieve, collect, read_table
+from mvgs_storage.tables.reading import STACK_SHEETS, Request, Sieve, collect, read_table
 from mvgs_storage.tables.text_blocks import Batch
 
 _KIND = "phenotypes"
@@ -122,7 +122,12 @@ def open_table(
     sieve: Sieve | None = None,
     **reading: Any,
 ) -> Table:
-    """The table in a phenotype store, or else as `read_table` reads it with these keywords."""
+    """The table in a phenotype store, or else as `read_table` reads it with these keywords.
+
+    A caller that passes `sheet`, if only None, has the option --sheet, and messages advise it.
+    """
+    if "sheet" in reading:
+        reading["sheet_advice"] = STACK_SHEETS
     if isinstance(source, str | os.PathLike) and (
         "://" in str(source) or os.path.isfile(os.path.join(source, "zarr.json"))
     ):

@@ -74,6 +74,7 @@ class Table:
     decimal: str | None = None
     sheets: pd.Categorical | None = None  # per row, where several sheets were stacked
     header_parts: dict[str, list[str]] = field(default_factory=dict)  # of a header of several rows
+    has_header: bool = True  # if not, the columns are 'column 1', 'column 2', ...
 
     @property
     def n_rows(self) -> int:

@@ -8,9 +8,10 @@ from itertools import chain
 from mvgs_storage.common import limits
 from mvgs_storage.common.errors import InputError
 from mvgs_storage.tables.cell_text import trimmed
-from mvgs_storage.tables.layout import Row, usual_width
+from mvgs_storage.tables.layout import HeaderTest, Row, usual_width
 
 SPACES = " "  # any run of spaces and tabs
+NO_SEPARATOR = "\x1f"  # of a list, whose lines are one cell each
 # In a tie the earlier wins: commas and spaces also occur inside numbers and names.
 _SEPARATORS = ("\t", ";", "|", ",", SPACES)
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?![^ \t])|([^ \t]+)')
@@ -36,6 +37,14 @@ def find_separator(lines: list[str]) -> str:
     if best == SPACES and scores["\t"] > 0.8 * scores[SPACES] and not _mixes_blanks(lines):
         return "\t"
     return best
+
+
+def is_list(lines: list[str], separator: str, is_header: HeaderTest | None) -> bool:
+    """Whether lines are one name each, though a title or some names hold the separator."""
+    rows = [_split_leniently(line, separator) for line in lines if not line.startswith("#")]
+    if separator == SPACES and not (is_header and any(is_header(r) for r in rows if r[1:])):
+        return True
+    return sum(len(cells) > 1 for cells in rows) <= len(rows) / 2
 
 
 def _mixes_blanks(lines: list[str]) -> bool:

@@ -1,7 +1,7 @@
 """Finding the table among a file's first rows: its header, and its first and last column."""
 
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 
 from mvgs_storage.common import limits
@@ -10,6 +10,8 @@ from mvgs_storage.tables.cell_text import listed, looks_missing, looks_numeric, 
 from mvgs_storage.tables.header_rows import is_units, measured_heading, plain_heading
 
 Row = tuple[int, list[str]]  # line number, cells
+# Whether a row names columns (True), is data (False), or may be either (None).
+HeaderTest = Callable[[list[str]], bool | None]
 
 _COLUMNS_JUDGED = 60
 _ROWS_JUDGED = 100
@@ -17,13 +19,26 @@ LONG_PREAMBLE = 50  # title lines, which would outweigh the rows below them
 
 
 @dataclass(frozen=True)
+class Hints:
+    """What a caller knows of a table, which helps to find it in a file."""
+
+    expected: Collection[str] = ()  # names of columns
+    measured: bool = False  # unlike a table of calls, it may have a header of several rows
+    is_header: HeaderTest | None = None  # given if the table may have no header
+    may_be_list: bool = False  # of names, one to a line, which may hold spaces
+
+
+@dataclass(frozen=True)
 class Layout:
+    """Where a table lies in its file. Its rows are those below `header_line`."""
+
     header: list[str]
     header_line: int
     margin: int  # empty columns left of the table
     titles: list[list[str]]  # the rows above the header
     units: list[str]  # a row of units below the header, on the line that `header_line` gives
     parts: dict[str, list[str]] = field(default_factory=dict)  # of names joined from several rows
+    has_header: bool = True  # if not, the columns are 'column 1', 'column 2', ...
 
 
 def is_comment(cells: list[str]) -> bool:
@@ -41,26 +56,25 @@ def usual_width(rows: list[list[str]]) -> tuple[int, int]:
     return width, sum(len(cells) == width for cells in rows)
 
 
-def find_layout(
-    sample: list[Row], name: str, expected: Collection[str] = (), measured: bool = False
-) -> Layout:
-    """The layout of a table from its first filled rows; `expected` are column names, if known.
-
-    A table of `measured` values, unlike one of calls, may have a header of several rows.
-    """
+def find_layout(sample: list[Row], name: str, hints: Hints) -> Layout:
+    """The layout of a table, from its first filled rows."""
     if not sample:
         raise InputError(f"{name} is empty.")
     rows = [cells for _, cells in sample]
     in_table = (sum(map(bool, cells)) > 1 and not is_comment(cells) for cells in rows)
     start = next((at for at, is_row in enumerate(in_table) if is_row), 0)
     start = start - 1 if start >= LONG_PREAMBLE else 0  # the header may begin with a #
-    at = start + _header_row(rows[start:], {column.casefold() for column in expected})
+    at = start + _header_row(rows[start:], {column.casefold() for column in hints.expected})
+    if hints.is_header:
+        if (found := _tested_header(rows, at, hints.is_header)) is None:
+            return _without_header(sample, name)
+        at = found
     if at > limits.MAX_TITLE_LINES:
         raise InputError(
             f"{name} has {at:,} title lines above its header, past the limit of "
             f"{limits.MAX_TITLE_LINES:,}."
         )
-    heading = (measured_heading if measured else plain_heading)(rows, at)
+    heading = (measured_heading if hints.measured else plain_heading)(rows, at)
     header, body = [restored(cell) for cell in heading.names], rows[heading.last + 1 :]
     if len(header) > limits.MAX_COLUMNS:
         raise InputError(f"{name} has more than the limit of {limits.MAX_COLUMNS:,} columns.")
@@ -80,8 +94,56 @@ def find_layout(
     return Layout(header[margin:], line, margin, titles, heading.units, heading.parts)
 
 
+def _tested_header(rows: list[list[str]], likeliest: int, is_header: HeaderTest) -> int | None:
+    """Which row is the header, if any. Where the test is unsure, the rows below decide."""
+    for at, cells in enumerate(rows):
+        names = [cells[0].lstrip("# "), *cells[1:]]
+        below = next((row for row in rows[at + 1 :] if not is_comment(row)), cells)
+        if abs(len(cells) - len(below)) <= 1 and is_header(names[1:] if cells[0] == "#" else names):
+            return at
+        if at >= likeliest and not (is_comment(cells) or " " in cells[0] or _is_prose(cells, rows)):
+            break
+    cells, below = rows[likeliest], rows[likeliest + 1 :]
+    if is_comment(cells) or is_header(cells) is False or _is_prose(cells, rows):
+        return None
+    recurs = not {cell for row in below for cell in row}.isdisjoint(filter(None, cells))
+    numeric = [cell for cell, values in _columns(cells, below) if _mostly_numbers(values)]
+    return None if recurs or any(map(looks_numeric, numeric)) else likeliest
+
+
+def _is_prose(cells: list[str], rows: list[list[str]]) -> bool:
+    """Whether a row is a title: words that share nothing with the other rows, nor their shape."""
+    words = " ".join(cells).split()
+    others = [row for row in rows if row is not cells and not is_comment(row)]
+    if len(words) < 2 or not others or not {c for row in others for c in row}.isdisjoint(words):
+        return False
+    if (width := usual_width(others)[0]) > 1:
+        is_wordy = 2 * sum(not _has_digit(word) for word in words) >= len(words)
+        return is_wordy and (len(cells) != width or not any(cells[1:]))
+    # In a list, 'Golden Promise' is a name and 'Crossing block, spring' is not.
+    longest = max(len(row[0].split()) for row in others[-_ROWS_JUDGED:][len(others) // 4 :])
+    return len(words) > longest + 1 or (len(words) > longest and not {*",;:"}.isdisjoint(cells[0]))
+
+
+def _without_header(sample: list[Row], name: str) -> Layout:
+    """The layout of a table that begins with its first row that is no comment or title."""
+    rows = [cells for _, cells in sample]
+    is_row = (not is_comment(cells) and not _is_prose(cells, rows) for cells in rows)
+    if (first := next((at for at, found in enumerate(is_row) if found), None)) is None:
+        raise InputError(f"{name} holds only comments.")
+    body = [cells for cells in rows[first:] if not is_comment(cells)]
+    margin = next(column for column in range(len(rows[first])) if _filled(body, column))
+    # Empty columns stay: the first rows of a pedigree may all be founders.
+    header = [f"column {at + 1}" for at in range(len(rows[first]) - margin)]
+    return Layout(header, sample[first][0] - 1, margin, rows[:first], [], has_header=False)
+
+
 def report_skipped(layout: Layout, name: str, notes: Notes) -> None:
-    """Warns of skipped rows that are not evidently titles."""
+    """Says which rows were not read as data, and warns of those that are not evidently titles."""
+    if not layout.has_header:
+        if titles := [" ".join(cells).strip() for cells in layout.titles if not is_comment(cells)]:
+            notes.inform(f"{name}: skipped the title {listed(titles, 3)}.")
+        return
     if layout.units:
         notes.warn(f"{name}: skipped a row of units ({listed(filter(None, layout.units))}).")
     if layout.parts:
@@ -214,7 +276,12 @@ def _ragged(name: str, number: int, cells: list[str], layout: Layout) -> str:
         if len(cells) < width
         else "Does a name or number hold the separator, or a column lack its name?"
     )
+    model = (
+        f"the header (line {layout.header_line})"
+        if layout.has_header
+        else f"the first row (line {layout.header_line + 1})"
+    )
     return (
-        f"{name}, line {number}: {len(cells):,} cell{'s' * (len(cells) > 1)} where the header "
-        f"(line {layout.header_line}) has {width:,}. {cause}"
+        f"{name}, line {number}: {len(cells):,} cell{'s' * (len(cells) > 1)} where {model} "
+        f"has {width:,}. {cause}"
     )

@@ -27,11 +27,20 @@ _TWO_READINGS = "^[-+\u2212]?[1-9][0-9]{0,2}[.,][0-9]{3}$"  # 1,234 or 1.234
 
 
 class NumberReader:
-    """Reads the columns of one table. The decimal mark is told column by column."""
+    """Reads the columns of one table. The decimal mark is told column by column.
+
+    Give `missing`, if only (), where --missing and --decimal act on the table. Without it, the
+    messages name neither.
+    """
 
     def __init__(
-        self, table: Table, notes: Notes, missing: Iterable[str] = (), decimal: str | None = None
+        self,
+        table: Table,
+        notes: Notes,
+        missing: Iterable[str] | None = None,
+        decimal: str | None = None,
     ) -> None:
+        self._has_options, missing = missing is not None, missing or ()
         if decimal not in (None, ".", ","):
             raise InputError(f"The decimal mark is '.' or ',', not {decimal!r}.")
         self._table, self._notes, self._decimal = table, notes, decimal or table.decimal
@@ -70,9 +79,10 @@ class NumberReader:
         if column.is_text:
             self._check_percentages(column, values)
         if len(huge := np.flatnonzero((values > _LARGEST) | (values < -_LARGEST))):
+            cure = f"give --missing {column.text(huge[0])}" if self._has_options else "empty it"
             raise InputError(
                 f"{self._cell(column, huge[0])}, which is infinite or too large. Correct it, or "
-                f"give --missing {column.text(huge[0])}."
+                f"{cure}."
             )
         return values
 
@@ -113,9 +123,10 @@ class NumberReader:
         if pc.match_substring_regex(column.text(row), _EITHER).as_py():
             source = "--decimal says" if self._decimal else "its other numbers have"
             return f"{self._cell(column, row)}, but {source} the other decimal mark."
+        cure = "name it with --missing" if self._has_options else "leave the cell empty"
         return (
-            f"{self._cell(column, row)}, which is not a number. Correct it, or name it with "
-            f"--missing if it stands for a missing value.{advice}"
+            f"{self._cell(column, row)}, which is not a number. Correct it, or {cure} "
+            f"if it stands for a missing value.{advice}"
         )
 
     def _mark(self, column: Column) -> str:
@@ -131,15 +142,21 @@ class NumberReader:
         others = {self._evident_mark(other) for other in self._table.columns} - {None}
         if others == {seen} or (seen == "." and "," not in others and not semicolons):
             return seen
+        cure = "give --decimal" if self._has_options else "write the numbers without it"
         if not others and semicolons:
             self._notes.warn(
                 f"{self._cell(column, row)}; {seen!r} was read as the decimal mark. If it "
-                "separates thousands, give --decimal."
+                f"separates thousands, {cure}."
             )
             return seen
+        cure = (
+            "Give the decimal mark with --decimal."
+            if self._has_options
+            else "Write the numbers with a decimal point, and nothing between thousands."
+        )
         raise InputError(
             f"{self._cell(column, row)}, where {seen!r} may be the decimal mark or may separate "
-            "thousands. Give the decimal mark with --decimal."
+            f"thousands. {cure}"
         )
 
     def _evident_mark(self, column: Column) -> str | None:

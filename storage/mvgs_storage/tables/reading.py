@@ -9,20 +9,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from mvgs_storage.common import limits
 from mvgs_storage.common.errors import InputError, Notes
 from mvgs_storage.common.resources import require
 from mvgs_storage.tables.cell_text import cell_text, listed
 from mvgs_storage.tables.columns import Column, Table, typed_cells
-from mvgs_storage.tables.layout import report_skipped
-from mvgs_storage.tables.text import open_delimited, table_format
+from mvgs_storage.tables.layout import HeaderTest, Hints, Layout, report_skipped
+from mvgs_storage.tables.text import ONE_SHEET, open_delimited, table_format
 from mvgs_storage.tables.text_blocks import Batch, row_batches, text_batches
 
 _BYTES_BETWEEN_CHECKS = 16_000_000
 _FRAME_ROWS_AT_ONCE = 100_000
 _SMALL_TABLE_CELLS = 1_000_000  # its unused columns are kept, to check the reading against
-_STACK_SHEETS = (
+STACK_SHEETS = (
     "give --sheet. Repeat it to stack several, or give --sheet '*' for all; --env sheet then takes "
     "each for an environment."
 )
@@ -81,7 +82,9 @@ def read_table(
     only: Collection[str] | None = None,
     notes: Notes | None = None,
     memory: int | None = None,
-    sheet_advice: str = _STACK_SHEETS,
+    sheet_advice: str = ONE_SHEET,
+    is_header: HeaderTest | None = None,
+    may_be_list: bool = False,
     sieve: Sieve | None = None,
 ) -> Table:
     """The table in `source`. Use `Table.column(name).labels()` and `numbers.NumberReader` on it.
@@ -90,6 +93,11 @@ def read_table(
     has the expected columns does not keep its others in memory. Several sheets are stacked, with
     their names in a column `sheet`; `sheet_advice` tells the user what to do if none is named
     and several fit. A `sieve` surveys a table that is too large to hold.
+
+    With `is_header`, a file may have no header, and its rows may be commented out with #. The
+    test is asked of the first rows. If it is unsure, a row is data where one of its cells recurs
+    below, or is a number above numbers. If the file `may_be_list` of names, spaces split its lines
+    only below a header, and a title may hold a comma.
     """
     request = Request.of(source, expected, only, memory, sieve)
     if isinstance(source, Table):
@@ -104,19 +112,42 @@ def read_table(
         raise InputError(f"--sheet is for workbooks, and {source} is not one.")
     if kind == "parquet":
         return _from_parquet(source, request)
+    hints = Hints(expected, is_header is None, is_header, may_be_list)
     if kind == "xlsx":
-        return _from_workbook(source, sheets, expected, request, notes, sheet_advice)
-    with open_delimited(source, expected, measured=True) as text:
-        report_skipped(text.layout, request.name, notes)
-        batches = text_batches(text, request.name)
-        return collect(
-            text.layout.header,
-            batches,
-            request,
-            titles=text.layout.titles,
-            separator=text.separator,
-            header_parts=text.layout.parts,
-        )
+        table = _from_workbook(source, sheets, hints, request, notes, sheet_advice)
+    else:
+        with open_delimited(source, hints) as text:
+            batches = text_batches(text, request.name)
+            table = _laid_out(text.layout, batches, request, notes, separator=text.separator)
+    return _without_comments(table, notes) if is_header else table
+
+
+def _laid_out(
+    layout: Layout, batches: Iterable[Batch], request: Request, notes: Notes, **details: Any
+) -> Table:
+    report_skipped(layout, request.name, notes)
+    details |= {"titles": layout.titles, "header_parts": layout.parts}
+    return collect(layout.header, batches, request, has_header=layout.has_header, **details)
+
+
+def _without_comments(table: Table, notes: Notes) -> Table:
+    """Without the rows that were commented out. '#12' is a name if another column has it too."""
+    first, *others = table.columns
+    if not pc.any(marked := pc.starts_with(first.cells, "#")).as_py():
+        return table
+    live = pc.invert(marked)
+    if 2 * pc.sum(marked).as_py() > table.n_rows:  # this is how the names are written
+        marked = pc.equal(first.cells, "#")
+    for column in others:
+        named = column.cells.filter(live).combine_chunks()
+        marked = pc.and_not(marked, pc.is_in(first.cells, named))
+    skipped = np.flatnonzero(marked.to_numpy())
+    doubtful = [row for row in skipped.tolist() if first.text(row).strip("#")[:1].strip()]
+    why = f"commented out with # in {table.name}"
+    notes.drop("rows", why, len(doubtful), map(table.spot, doubtful))
+    rows = np.delete(np.arange(table.n_rows), skipped)
+    columns = [column.take(rows) for column in table.columns]
+    return replace(table, columns=columns, row_numbers=table.row_numbers[rows])
 
 
 def collect(
@@ -158,7 +189,7 @@ def collect(
 def _from_workbook(
     path: Any,
     names: list[str],
-    expected: Collection[str],
+    hints: Hints,
     request: Request,
     notes: Notes,
     advice: str,
@@ -167,21 +198,14 @@ def _from_workbook(
 
     tables = {}
     with open_workbook(path, notes) as book:
-        titles = book.choose(names, expected, advice)
-        expected = [name for name in expected if len(titles) == 1 or name.casefold() != _SHEET]
+        titles = book.choose(names, hints.expected, advice)
+        if titles[1:]:
+            hints = replace(hints, expected=[n for n in hints.expected if n.casefold() != _SHEET])
         for title in titles:
             part = replace(request, name=f"{path} (sheet {title!r})") if titles[1:] else request
-            layout, rows = book.table(title, expected, part.name, measured=True)
-            report_skipped(layout, part.name, notes)
+            layout, rows = book.table(title, hints, part.name)
             batches = row_batches(rows, part.name)
-            tables[title] = collect(
-                layout.header,
-                batches,
-                part,
-                titles=layout.titles,
-                row_word="row",
-                header_parts=layout.parts,
-            )
+            tables[title] = _laid_out(layout, batches, part, notes, row_word="row")
     return _stacked(tables, request.name, notes) if titles[1:] else tables[titles[0]]
 
 

@@ -5,7 +5,7 @@ import io
 import re
 import zipfile
 from collections.abc import Collection, Generator, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from itertools import chain, islice, takewhile
 from typing import TextIO
@@ -14,9 +14,19 @@ from mvgs_storage.common import limits
 from mvgs_storage.common.errors import InputError, Notes
 from mvgs_storage.files.compression import PathLike, open_bytes, readable_file
 from mvgs_storage.tables.cell_text import cell_text, restored
-from mvgs_storage.tables.delimited import find_separator, split_lines
-from mvgs_storage.tables.layout import LONG_PREAMBLE, Layout, Row, conform, find_layout, usual_width
+from mvgs_storage.tables.delimited import NO_SEPARATOR, find_separator, is_list, split_lines
+from mvgs_storage.tables.layout import (
+    LONG_PREAMBLE,
+    HeaderTest,
+    Hints,
+    Layout,
+    Row,
+    conform,
+    find_layout,
+    usual_width,
+)
 
+_NO_HINTS = Hints()
 _SAMPLE_ROWS = 200
 _SAMPLE_CHARACTERS = 500_000
 _TWO_CELLS = re.compile(r"[^\s,;|] *[\t,;|]+ *[^\s,;|]")
@@ -103,14 +113,17 @@ class DelimitedText:
 
 
 @contextmanager
-def open_delimited(
-    path: PathLike, expected: Collection[str] = (), measured: bool = False
-) -> Iterator[DelimitedText]:
+def open_delimited(path: PathLike, hints: Hints = _NO_HINTS) -> Iterator[DelimitedText]:
     """Opens a text table and reads past its header, which `find_layout` finds."""
     with open_text(path) as stream:
         lines = _first_lines(stream, str(path))
         start, n_sampled = _table_lines(lines, stream)
-        separator = find_separator([line for line in lines[start:n_sampled] if line.strip()])
+        judged = [line for line in lines[start:n_sampled] if line.strip()]
+        if hints.is_header:  # a few comments would outweigh a few rows
+            judged = [line for line in judged if not line.startswith("#")] or judged
+        separator = find_separator(judged)
+        if hints.may_be_list and is_list(judged, separator, hints.is_header):
+            separator = NO_SEPARATOR
 
         def remembered() -> Iterator[str]:
             yield from lines[:]
@@ -133,10 +146,19 @@ def open_delimited(
             ends[number] = taken
             if taken >= n_sampled:
                 break
-        layout = find_layout(sample, str(path), expected, measured)
-        end = ends[layout.header_line]
+        layout = find_layout(sample, str(path), hints)
+        end = ends.get(layout.header_line, layout.header_line)
         del sample
         yield DelimitedText(layout, separator, lines[end:], stream, end + 1)
+
+
+def peek_layout(path: PathLike, is_header: HeaderTest | None = None) -> Layout | None:
+    """The header of a text table, from its first lines alone. None for any other file."""
+    with suppress(InputError):
+        if table_format(path) == "text":
+            with open_delimited(path, Hints(is_header=is_header)) as text:
+                return text.layout
+    return None
 
 
 def _first_lines(stream: TextIO, name: str) -> list[str]:
@@ -207,7 +229,7 @@ def stream_rows(
             yield layout.header_line, layout.header
             yield from _with_names_restored(rows)
     else:
-        with open_delimited(path, expected) as text:
+        with open_delimited(path, Hints(expected)) as text:
             yield text.layout.header_line, text.layout.header
             lines = chain(text.pending, text.stream)
             rows = split_lines(lines, text.separator, str(path), text.next_line)

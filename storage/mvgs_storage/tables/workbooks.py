@@ -16,7 +16,7 @@ from mvgs_storage.common.errors import InputError, Notes, suggestion
 from mvgs_storage.files.compression import PathLike, readable_file
 from mvgs_storage.tables.cell_text import cell_text, listed, looks_numeric
 from mvgs_storage.tables.delimited import check_cell_lengths
-from mvgs_storage.tables.layout import Layout, Row, conform, find_layout
+from mvgs_storage.tables.layout import Hints, Layout, Row, conform, find_layout
 from mvgs_storage.tables.sheet_inspection import SheetFacts, inspect_workbook
 
 ALL_SHEETS = "*"  # no sheet can have this name
@@ -44,7 +44,7 @@ def open_sheet(
         titles = book.choose([] if sheet is None else [sheet], expected, advice)
         if len(titles) > 1:
             raise InputError(f"{path}: give --sheet one of {listed(titles, 12)}.")
-        yield book.table(titles[0], expected, str(path))
+        yield book.table(titles[0], Hints(expected), str(path))
 
 
 class Workbook:
@@ -89,22 +89,20 @@ class Workbook:
         ]
         if len(fitting) != 1:
             raise InputError(f"{path} has tables on the sheets {listed(tables, 12)}; {advice}")
-        self._notes.warn(f"Read only the sheet {fitting[0]!r} of {path}; --sheet chooses another.")
+        self._notes.warn(f"Read only the sheet {fitting[0]!r} of {path}. For another, {advice}")
         return fitting
 
-    def table(
-        self, title: str, expected: Collection[str], name: str, measured: bool = False
-    ) -> tuple[Layout, Iterator[Row]]:
+    def table(self, title: str, hints: Hints, name: str) -> tuple[Layout, Iterator[Row]]:
         """The layout and data rows of a sheet, which messages call `name`."""
         sheet = self._sheets[title]
         facts = self._facts.get(sheet._worksheet_path, SheetFacts())
         _check_formulas(facts, name, self._notes)
         rows = _rows(sheet, self._path)
-        if measured and facts.merged:
+        if hints.measured and facts.merged:
             rows = _unmerged(rows, facts.merged, name, self._notes)
         sample = _sample(rows)
         width = max((len(cells) for _, cells in sample), default=0)
-        layout = find_layout(list(_padded(iter(sample), width)), name, expected, measured)
+        layout = find_layout(list(_padded(iter(sample), width)), name, hints)
         body = chain((row for row in sample if row[0] > layout.header_line), rows)
         return layout, conform(_padded(body, width), layout, name)
 
