@@ -34,6 +34,8 @@ def with_markers(model: xr.Dataset, store: GenotypeStore) -> xr.Dataset:
     """The model with the markers that new lines are matched to."""
     used = store.markers.iloc[model_markers(store)]
     variables = {name: ("marker", used[field].to_numpy()) for name, field in MARKER_FIELDS.items()}
+    if used["centimorgans"].notna().any():
+        variables["centimorgans"] = "marker", used["centimorgans"].to_numpy()
     coding = {"ploidy": store.ploidy, "coding": store.coding}
     return model.assign(variables).assign(
         marker_variance=("marker", used["variance"].to_numpy(), coding)
@@ -85,5 +87,8 @@ def _chunk_of_lines(store: GenotypeStore, chunk: int, rows: np.ndarray) -> np.nd
 def marker_panel(dataset: xr.Dataset) -> tuple[pd.DataFrame, Coding]:
     """A model's markers, as `align_markers` takes them."""
     panel = pd.DataFrame({field: dataset[name].to_numpy() for name, field in MARKER_FIELDS.items()})
+    panel["centimorgans"] = (
+        dataset["centimorgans"].to_numpy() if "centimorgans" in dataset else np.nan
+    )
     attributes = dataset["marker_variance"].attrs
     return panel, Coding(attributes["coding"], attributes["ploidy"])

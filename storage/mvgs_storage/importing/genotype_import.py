@@ -79,7 +79,7 @@ def open_genotypes(
     Parameters
     ----------
     source
-        A store, a file in any format of docs/inputs.md, a list or pattern of files that hold
+        A store, a file in any format of docs/genotypes.md, a list or pattern of files that hold
         different markers of the same lines, an array (lines x markers) or a DataFrame.
     missing
         Further codes for a missing call.

@@ -12,7 +12,7 @@ from mvgs_storage.stores.coding import Coding, counts_up_to, parse_coding
 if TYPE_CHECKING:  # the decoding process of `isolation` does without pandas
     import pandas as pd
 
-MARKER_FIELDS = ("id", "chromosome", "position", "counted_allele", "other_allele")
+MARKER_FIELDS = ("id", "chromosome", "position", "counted_allele", "other_allele", "centimorgans")
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class ReadOptions:
 class MarkerBlock:
     """Consecutive markers of a file, for all its lines.
 
-    `markers` has the columns `MARKER_FIELDS`; what a format lacks is "" (position: -1).
+    `markers` has the columns `MARKER_FIELDS`; what a format lacks is "", -1 or NaN.
     `dosages` is markers x lines and counts `counted_allele`: uint8 with `MISSING_CALL`, or
     float32 with NaN. The type may change from block to block.
     """

@@ -70,7 +70,11 @@ class GenotypeStore:
     @cached_property
     def markers(self) -> pd.DataFrame:
         """One row per marker, in stored order; `index` is its rank in the input."""
-        return pd.DataFrame({column: self._read(name) for column, name in MARKER_COLUMNS.items()})
+        columns = dict(MARKER_COLUMNS)
+        if "centimorgans" not in self._root["consolidated_metadata"]["metadata"]:
+            del columns["centimorgans"]
+        markers = pd.DataFrame({column: self._read(name) for column, name in columns.items()})
+        return markers.reindex(columns=list(MARKER_COLUMNS))
 
     def chunk_rows(self, chunk: int) -> int:
         """Markers in a chunk."""

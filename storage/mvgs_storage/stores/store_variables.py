@@ -26,6 +26,9 @@ VARIABLES = {
     "marker": Variable(("marker",), "str", "Name of the marker"),
     "chromosome": Variable(("marker",), "str", "Chromosome; empty if unknown"),
     "position": Variable(("marker",), "int64", "Base-pair position; -1 if unknown"),
+    "centimorgans": Variable(
+        ("marker",), "float64", "Place on the input's genetic map, if it had one; NaN if unknown"
+    ),
     "counted_allele": Variable(("marker",), "str", "Allele that dosages count; empty if unknown"),
     "other_allele": Variable(("marker",), "str", "The other allele; empty if unknown"),
     "input_index": Variable(("marker",), "int64", "Rank of the marker in the input's order"),
@@ -50,4 +53,5 @@ MARKER_COLUMNS = {
     "mean": "marker_mean",
     "variance": "marker_variance",
     "missing": "n_missing",
+    "centimorgans": "centimorgans",  # a store without a genetic map lacks it
 }

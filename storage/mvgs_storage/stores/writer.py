@@ -182,11 +182,27 @@ def _with(markers: pd.DataFrame, summary: np.ndarray) -> pd.DataFrame:
     return markers.assign(mean=mean, variance=variance, missing=missing.astype(np.int64))
 
 
+def _genetic_map(markers: pd.DataFrame) -> pd.Series:
+    """The markers' cM, with NaN for the 0 that PLINK writes where it knows none.
+
+    A true 0 lies on a chromosome that has other values, and before all of those.
+    """
+    centimorgans = markers["centimorgans"]
+    placed = np.isfinite(centimorgans) & (centimorgans != 0)
+    if not placed.any():
+        return centimorgans.where(placed)
+    along = markers["position"].where(centimorgans > 0).groupby(markers["chromosome"])
+    return centimorgans.where(
+        placed | (centimorgans == 0) & (markers["position"] <= along.transform("min"))
+    )
+
+
 def write_store(genotypes: Genotypes, folder: Folder, budget: Budget, notes: Notes) -> None:
     """Fill an empty folder. The same dosages give the same chunks, however they are written."""
     encoding, n_lines = genotypes.rows.encoding, len(genotypes.lines)
     order = np.random.default_rng(_SHUFFLE_SEED).permutation(len(genotypes.markers))
-    markers = genotypes.markers.iloc[order].assign(index=order)
+    markers = genotypes.markers.assign(centimorgans=_genetic_map(genotypes.markers))
+    markers = markers.iloc[order].assign(index=order)
     summary, checksums = _pass_over(genotypes, markers.index.to_numpy(), folder, budget)
     markers = _with(markers, summary)
     if (markers["missing"] == n_lines).all():
@@ -206,6 +222,8 @@ def write_store(genotypes: Genotypes, folder: Folder, budget: Budget, notes: Not
     )
     arrays = {calls: of_calls}
     values = {name: markers[column] for column, name in MARKER_COLUMNS.items()}
+    if markers["centimorgans"].isna().all():
+        del values["centimorgans"]
     values["line"] = genotypes.lines
     values["chunk_checksum"] = checksums.reshape(-1, -(-n_lines // tile_lines))
     for name, array in values.items():

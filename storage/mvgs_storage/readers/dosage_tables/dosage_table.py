@@ -97,6 +97,8 @@ class WideTable:
         if alleles_of(chromosomes[-1]) or not calls or not all(map(alleles_of, calls)):
             return sample
         self._column_facts["chromosome"] = chromosomes
+        if n_maps == 2:
+            self._column_facts["centimorgans"] = sample[1][1]
         return sample[n_maps:]
 
     def _check_not_long(self, firsts: list[list[str]]) -> None:
@@ -186,7 +188,7 @@ class WideTable:
         labels = [restored(cell) for cell in cells[: self._labels.count]]
         calls, name = cells[self._labels.count :], labels[self._labels.name]
         fact = marker_fact(name)
-        if fact in ("chromosome", "position", "unused") and not self._row_labels:
+        if fact in ("chromosome", "position", "centimorgans", "unused") and not self._row_labels:
             self._column_facts[fact] = calls
             return
         if is_summary(name) or is_statistic(name):

@@ -12,7 +12,8 @@ _NAME_WORDS = MARKER_WORDS | LINE_WORDS | {"id", "name"}
 _MARKER_FACTS = {
     **dict.fromkeys(("chr", "chrom", "chromosome", "lg", "contig"), "chromosome"),
     **dict.fromkeys(("pos", "position", "bp", "posbp", "positionbp"), "position"),
-    **dict.fromkeys(("cm", "poscm", "positioncm", "strand", "maf", "alleles", "allele"), "unused"),
+    **dict.fromkeys(("cm", "poscm", "positioncm"), "centimorgans"),
+    **dict.fromkeys(("strand", "maf", "alleles", "allele"), "unused"),
     **dict.fromkeys(("counted", "countedallele", "effectallele"), "counted_allele"),
     "otherallele": "other_allele",
     "ref": "ref",

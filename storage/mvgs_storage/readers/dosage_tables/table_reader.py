@@ -42,6 +42,10 @@ def described_markers(names: Sequence[str], facts: dict[str, list[str]]) -> pd.D
         numbers = pd.to_numeric(pd.Series(facts["position"]), errors="coerce")
         whole = (numbers % 1 == 0) & numbers.between(1, 2**53)
         markers["position"] = numbers.where(whole, -1).astype(np.int64)
+    markers["centimorgans"] = np.nan
+    if "centimorgans" in facts:
+        numbers = pd.Series(facts["centimorgans"]).str.replace(",", ".")
+        markers["centimorgans"] = pd.to_numeric(numbers, errors="coerce").astype(float)
     return markers
 
 

@@ -11,9 +11,9 @@ from mvgs_storage.common.errors import InputError, Notes
 from mvgs_storage.files.compression import open_bytes
 from mvgs_storage.files.identity import PinnedPath
 from mvgs_storage.readers.formats.calls import kept_by_position
-from mvgs_storage.readers.formats.file_sets import companion
+from mvgs_storage.readers.formats.file_sets import centimorgans_of, companion
 from mvgs_storage.readers.formats.plink_names import line_names
-from mvgs_storage.readers.reader import MarkerBlock, ReadOptions
+from mvgs_storage.readers.reader import MARKER_FIELDS, MarkerBlock, ReadOptions
 from mvgs_storage.stores.encoding import convert, from_bed, width_of
 from mvgs_storage.stores.rows import BED, FileRows
 from mvgs_storage.tables.cell_text import listed
@@ -61,7 +61,7 @@ def _fam_widths(path: Path) -> tuple[int, ...]:
 def read_bim(path: Path) -> pd.DataFrame:
     """The markers, counting allele 1, and whether each is `excluded` by a negative position."""
     batches, batch = [], []
-    for number, (chromosome, name, *_, position, first, second) in _fields(path, (5, 6)):
+    for number, (chromosome, name, *mapped, position, first, second) in _fields(path, (5, 6)):
         try:
             place = int(float(position))  # R writes 100000 as 1e+05
         except (ValueError, OverflowError):
@@ -69,7 +69,8 @@ def read_bim(path: Path) -> pd.DataFrame:
         if abs(place) >= 2**63:
             raise InputError(f"{path}, line {number}: {listed([position])} is not a position.")
         excluded = place < 0 and position[0] == "-"
-        batch.append((name, chromosome, place if place > 0 else -1, first, second, excluded))
+        place, centimorgans = place if place > 0 else -1, centimorgans_of("".join(mapped))
+        batch.append((name, chromosome, place, first, second, centimorgans, excluded))
         if len(batch) == _BATCH:
             batches.append(_frame(batch))
             batch = []
@@ -78,9 +79,9 @@ def read_bim(path: Path) -> pd.DataFrame:
     return pd.concat([*batches, _frame(batch)] if batch else batches, ignore_index=True)
 
 
-def _frame(rows: list[tuple[str, str, int, str, str, bool]]) -> pd.DataFrame:
+def _frame(rows: list[tuple[str, str, int, str, str, float, bool]]) -> pd.DataFrame:
     alleles = ["counted_allele", "other_allele"]
-    markers = pd.DataFrame(rows, columns=["id", "chromosome", "position", *alleles, "excluded"])
+    markers = pd.DataFrame(rows, columns=[*MARKER_FIELDS, "excluded"])
     markers[alleles] = markers[alleles].replace(["0", "."], "")
     return markers
 

@@ -97,6 +97,14 @@ def position_of(cell: bytes, path: Path, number: int) -> int:
     raise InputError(f"{path}, line {number}: the position {decoded(cell[:40])!r} is no number.")
 
 
+def centimorgans_of(cell: bytes | str) -> float:
+    """A place on the genetic map; NaN for NA and the like."""
+    try:
+        return float(cell)
+    except ValueError:
+        return float("nan")
+
+
 def is_negative(position: bytes) -> bool:
     return position.startswith(b"-") and position[1:2].isdigit()
 

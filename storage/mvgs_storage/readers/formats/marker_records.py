@@ -24,6 +24,7 @@ class Marker(NamedTuple):
     position: int = -1
     counted_allele: str = ""
     other_allele: str = ""
+    centimorgans: float = np.nan
 
 
 Record = tuple[Marker, np.ndarray]
@@ -36,6 +37,7 @@ class Site(NamedTuple):
     chromosome: str
     position: int
     alleles: Sequence[str]
+    centimorgans: float = np.nan
 
     @property
     def label(self) -> str:
@@ -43,7 +45,8 @@ class Site(NamedTuple):
 
     def marker(self, counted: int = 1, other: int = 0) -> Marker:
         name, *alleles = ("" if text == "." else text for text in (self.id, *self.alleles, "", ""))
-        return Marker(name, self.chromosome, self.position, alleles[counted], alleles[other])
+        pair = alleles[counted], alleles[other]
+        return Marker(name, self.chromosome, self.position, *pair, self.centimorgans)
 
 
 class RecordReader(ABC):

@@ -9,6 +9,7 @@ import numpy as np
 from mvgs_storage.common.errors import InputError, Notes
 from mvgs_storage.readers.formats.calls import MANY_ALLELES, Tally, kept_by_position
 from mvgs_storage.readers.formats.file_sets import (
+    centimorgans_of,
     companion,
     decoded,
     is_negative,
@@ -137,4 +138,6 @@ def _read_map(path: Path) -> Iterator[tuple[Site, bool]]:
                 "an optional genetic distance, and position."
             )
         position = position_of(cells[-1], path, number)
-        yield Site(decoded(cells[1]), decoded(cells[0]), position, ()), is_negative(cells[-1])
+        centimorgans = centimorgans_of(b"".join(cells[2:-1]))
+        site = Site(decoded(cells[1]), decoded(cells[0]), position, (), centimorgans)
+        yield site, is_negative(cells[-1])

@@ -17,6 +17,7 @@ from mvgs_storage.readers.formats.calls import (
     two_alleles,
 )
 from mvgs_storage.readers.formats.file_sets import (
+    centimorgans_of,
     companion,
     decoded,
     is_negative,
@@ -61,6 +62,7 @@ class PgenReader(IsolatedReader):
                 decoded(row[b"CHROM"]),
                 position_of(row[b"POS"], self._pvar, number),
                 ["" if allele == "0" else allele for allele in alleles],
+                centimorgans_of(row.get(b"CM", b"nan")),
             )
             yield site, row
 

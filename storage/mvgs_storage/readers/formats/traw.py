@@ -6,7 +6,13 @@ from pathlib import Path
 
 from mvgs_storage.common.errors import Notes
 from mvgs_storage.readers.formats.calls import MANY_ALLELES
-from mvgs_storage.readers.formats.file_sets import decoded, numbered_lines, position_of, wrong_count
+from mvgs_storage.readers.formats.file_sets import (
+    centimorgans_of,
+    decoded,
+    numbered_lines,
+    position_of,
+    wrong_count,
+)
 from mvgs_storage.readers.formats.marker_records import Record, RecordReader, Site
 from mvgs_storage.readers.formats.plink_names import without_family
 from mvgs_storage.readers.formats.printed_dosages import DosageRows
@@ -44,7 +50,8 @@ class TrawReader(RecordReader):
             dosages = decoder.cells(cells, lambda i: f"{self.path}, line {number}, {self.lines[i]}")
         chromosome, name, _, _, counted, other = map(decoded, leading)
         alleles = ["" if allele == "0" else allele for allele in (other, counted)]
-        site = Site(name, chromosome, position_of(leading[3], self.path, number), alleles)
+        position = position_of(leading[3], self.path, number)
+        site = Site(name, chromosome, position, alleles, centimorgans_of(leading[2]))
         if "," in other:
             self.tally.add(MANY_ALLELES, site.label)
             return None
