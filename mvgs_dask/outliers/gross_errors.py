@@ -6,15 +6,17 @@ from scipy import sparse
 from mvgs_dask.design.design import Design
 from mvgs_dask.linalg.sparse_equations import solver_for
 from mvgs_dask.outliers import tails
+from mvgs_dask.outliers.evidence import beyond_doubt
 from mvgs_dask.outliers.suspects import MISSING_CODES, Suspects, borne_out, observed_values
 
 _SET_ASIDE = 1e-8  # the weight of a suspect: it decides only effects that have no other records
 
 
-def gross_errors(design: Design) -> Suspects:
+def gross_errors(design: Design, only_certain: bool = False) -> Suspects:
     """Extreme values that neither a low weight, the fixed effects nor the line explain.
 
-    No variance estimate enters, so a slipped decimal cannot hide behind one.
+    No variance estimate enters, so a slipped decimal cannot hide behind one. `only_certain`
+    spares those that may yet be real.
     """
     scores, centres = np.empty(design.n_observations, np.float32), np.empty(design.n_columns)
     for column in range(design.n_columns):
@@ -29,9 +31,11 @@ def gross_errors(design: Design) -> Suspects:
     found = np.union1d(tails.extremes(design, scores), coded) if len(alone) else alone
     score, expected = scores[found].astype(float), centres[tails.columns_of(design, found)]
     limits, stands = tails.normal_limits(design), np.ones(len(found), bool)
+    remoteness = np.empty(len(found))
     for column, part in tails.by_column(design, found):
         span = design.span(column)
-        values, own = design.value[span], found[part] - span.start
+        net = values = design.value[span]
+        own = found[part] - span.start
         if design.fixed and design.fixed[column].names:
             net = _net_of_fixed_effects(design, column, own)
             centre, spread = tails.centre_and_spread(net)
@@ -39,8 +43,11 @@ def gross_errors(design: Design) -> Suspects:
             score[part] = _weighted((net - centre) / spread, design.weight[span])[own]
         stands[part] = np.abs(score[part]) > limits[column]
         stands[part] &= np.abs(values[own] - expected[part]) > tails.least_deviation(values)
-    suspects = Suspects(found, score, expected).where(stands)
-    return suspects.where(~borne_out(design, scores, suspects.observation))
+        remoteness[part] = tails.lognormal_scores(net[own], np.delete(net, own)) / limits[column]
+    stands[stands] = ~borne_out(design, scores, found[stands])
+    if only_certain:
+        stands[stands] = beyond_doubt(design, scores, found[stands], remoteness[stands])
+    return Suspects(found, score, expected).where(stands)
 
 
 def _weighted(scores: np.ndarray, weights: np.ndarray) -> np.ndarray:

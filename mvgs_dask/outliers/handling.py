@@ -42,31 +42,42 @@ class CheckedFit:
 
 
 class OutlierCheck:
-    """Holds what it takes to name records and, only if they may be dropped, the records."""
+    """Holds what it takes to name records and, only while they may be dropped, the records."""
 
     def __init__(self, records: Records, policy: str, restate: Restate) -> None:
         self._policy, self._restate = policy, restate
         self._rows = {name: records.rows_of(trait) for trait, name in enumerate(records.traits)}
         self._sheets = records.sheet
-        self._records = records if policy == "drop" else None
+        self._records = records if policy in ("auto", "drop") else None
+        self._errors: pd.DataFrame | None = None  # that `screened` left out
+
+    def screened(self, problem: Problem) -> Problem:
+        """Under "auto", the problem without its certain errors. No fit is needed to find them."""
+        if self._policy != "auto":
+            return problem
+        whole = problem.design
+        self._errors = self._table(whole, gross_errors(whole, only_certain=True))
+        problem = self._without(problem, self._errors)
+        self._records = None
+        naming.report_errors(problem.notes, self._errors, whole.lines)
+        _report_lost_columns(problem, whole)
+        return problem
 
     def fit(self, problem: Problem) -> CheckedFit:
-        """Estimate and judge; under "drop", again without the outliers until none is left."""
-        notes, labels = problem.notes, problem.design.labels
+        """Estimate the `screened` problem and judge it; under "drop", until no outlier is left."""
+        notes, whole = problem.notes, problem.design
         if self._policy == "drop":
             problem, solution, residuals, dropped = self._fit_dropping(problem)
-            if problem.design.n_columns < len(labels):
-                lost = sorted(set(labels) - set(problem.design.labels))
-                notes.drop("columns", "too little is left without the outliers", len(lost), lost)
+            _report_lost_columns(problem, whole)
+            naming.report_dropped(notes, dropped, whole.lines)
         else:
-            gross = gross_errors(problem.design)
-            solution, residuals = _judged(problem, gross)
-            dropped = self._table(problem.design, residuals.outliers).iloc[:0]
+            solution, residuals = _judged(problem, gross_errors(whole))
+            nothing = self._table(whole, residuals.outliers).iloc[:0]
+            dropped = nothing if self._errors is None else self._errors
         design = problem.design
         kept = self._table(design, residuals.outliers)
-        naming.report_dropped(notes, dropped, design.lines)
         if self._policy != "keep":
-            naming.warn_of_kept(notes, kept, design.lines, offer=self._policy == "warn")
+            naming.warn_of_kept(notes, kept, design.lines, offer=self._policy != "drop")
         summary = {
             "n_records": design.n_observations,
             "n_columns": design.n_columns,
@@ -78,21 +89,26 @@ class OutlierCheck:
         return CheckedFit(problem, solution, variables, summary)
 
     def solve(self, problem: Problem) -> tuple[Problem, Solution]:
-        """The fit alone, as for a fold: under "drop" without the outliers among its own records."""
+        """The fit alone, as for a fold, which judges its own records."""
         if self._policy == "drop":
             return self._fit_dropping(problem)[:2]
+        problem = self.screened(problem)
         return problem, estimate(problem)
 
     def screen(self, records: Records, design: Design, notes: Notes) -> Records:
-        """Name the gross errors without a fit; under "drop", give the records without them."""
+        """Name the gross errors without a fit, and give the records that the policy keeps."""
         if self._policy == "keep":
             return records
         table = self._table(design, gross_errors(design))
-        if self._policy == "warn":
-            naming.warn_of_kept(notes, table, design.lines, offer=True, listed_in=None)
-            return records
-        naming.report_dropped(notes, table, design.lines)
-        return _without(records, table)
+        if self._policy == "drop":
+            naming.report_dropped(notes, table, design.lines)
+            return _without(records, table)
+        if self._policy == "auto" and len(table):
+            errors = self._table(design, gross_errors(design, only_certain=True))
+            naming.report_errors(notes, errors, design.lines)
+            records, table = _without(records, errors), table.drop(index=errors.index)
+        naming.warn_of_kept(notes, table, design.lines, offer=True, listed_in=None)
+        return records
 
     def _fit_dropping(self, whole: Problem) -> tuple[Problem, Solution, Residuals, pd.DataFrame]:
         """The last fit, and all that was dropped before it. `fit` counts the fits it took."""
@@ -150,7 +166,8 @@ class OutlierCheck:
                 "observed": observed_values(design, at),
                 "expected": design.mean[column] + design.scale[column] * suspects.expected,
                 "studentised": suspects.score,
-            }
+            },
+            index=at,
         )
 
     def _variables(
@@ -184,6 +201,12 @@ def _judged(problem: Problem, gross: Suspects) -> tuple[Solution, Residuals]:
     release_memory()
     covariance = solution.variances.residual
     return solution, examine(problem.design, solution.weighted_residuals, covariance, gross)
+
+
+def _report_lost_columns(problem: Problem, whole: Design) -> None:
+    left = set(map(problem.design.full_label, range(problem.design.n_columns)))
+    lost = [label for at, label in enumerate(whole.labels) if whole.full_label(at) not in left]
+    problem.notes.drop("columns", "too little is left without the outliers", len(lost), lost)
 
 
 def _without(records: Records, outliers: pd.DataFrame) -> Records:

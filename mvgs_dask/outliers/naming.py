@@ -39,6 +39,13 @@ def report_dropped(notes: Notes, outliers: pd.DataFrame, lines: np.ndarray) -> N
     notes.drop("records", why, len(outliers), _described(outliers, lines, _IN_THE_SUMMARY))
 
 
+def report_errors(notes: Notes, errors: pd.DataFrame, lines: np.ndarray) -> None:
+    """Name the records that were left out unasked, and say how to keep them."""
+    why = "a gross error" if len(errors) == 1 else "gross errors"
+    why += ", which --outliers warn would keep"
+    notes.drop("records", why, len(errors), _described(errors, lines, _IN_THE_SUMMARY))
+
+
 def summarise(dropped: pd.DataFrame, kept: pd.DataFrame, lines: np.ndarray) -> dict[str, Any]:
     """The counts, and the worst records."""
     both = pd.concat([dropped.assign(dropped=True), kept.assign(dropped=False)])

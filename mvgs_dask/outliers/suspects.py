@@ -1,5 +1,6 @@
 """Observations under suspicion, and what their lines' other records say for them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 from mvgs_dask.design.design import Design
 from mvgs_dask.outliers.tails import columns_of
 
-_AGREEING = 0.4  # another record bears a score out if it has this share of it
+AGREEING = 0.4  # another record bears a score out if it has this share of it
 _ABSURD = 20.0  # standard deviations that even agreeing replicates cannot excuse
 MISSING_CODES = (0, -1, -9, -99, -999, -9999, 99, 999, 9999)
 _KEPT_DIGITS = 13
@@ -52,11 +53,12 @@ def line_mates(design: Design, observations: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame({"line": design.line[mates], "column": column, "trait": trait}, mates)
 
 
-def borne_out(design: Design, scores: np.ndarray, observations: np.ndarray) -> np.ndarray:
-    """Whether it is the line that is extreme, like a dwarf or a susceptible check, not the plot.
+def witnesses(
+    design: Design, observations: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """For each observation, its line's other observations of the trait.
 
-    So it is if most of the line's replicates there agree, or most of its records of the trait in
-    other environments. A repeated code for missing values agrees with nothing.
+    With them come which are in the same column, and which have the very same value.
     """
     mates = line_mates(design, observations)
     every = mates.index.to_numpy()
@@ -66,20 +68,27 @@ def borne_out(design: Design, scores: np.ndarray, observations: np.ndarray) -> n
     own = np.searchsorted(every, observations)
     starts, stops = (np.searchsorted(key[order], key[own], side) for side in ("left", "right"))
     column, values = mates["column"].to_numpy(), observed_values(design, every)
-    excused = np.zeros(len(observations), bool)
-    for place, (at, start, stop) in enumerate(zip(own, starts, stops, strict=True)):
+    for at, start, stop in zip(own, starts, stops, strict=True):
         others = order[start:stop]
         others = others[others != at]
-        score = scores[every[at]]
-        agrees = scores[every[others]] / score > _AGREEING
-        if values[at] in MISSING_CODES:
-            agrees &= values[others] != values[at]
-        replicate = column[others] == column[at]
-        excused[place] = _most(agrees[~replicate]) or (
-            _most(agrees[replicate]) and abs(score) < _ABSURD
-        )
+        yield every[others], column[others] == column[at], values[others] == values[at]
+
+
+def borne_out(design: Design, scores: np.ndarray, observations: np.ndarray) -> np.ndarray:
+    """Whether it is the line that is extreme, like a dwarf or a susceptible check, not the plot.
+
+    So it is if most of the line's replicates there agree, or most of its records of the trait in
+    other environments. A repeated code for missing values agrees with nothing.
+    """
+    is_code = np.isin(observed_values(design, observations), MISSING_CODES)
+    excused = np.zeros(len(observations), bool)
+    for at, (others, replicate, same) in enumerate(witnesses(design, observations)):
+        score = scores[observations[at]]
+        agrees = (scores[others] / score > AGREEING) & ~(same & is_code[at])
+        excused[at] = most(agrees[~replicate]) or (most(agrees[replicate]) and abs(score) < _ABSURD)
     return excused
 
 
-def _most(votes: np.ndarray) -> bool:
+def most(votes: np.ndarray) -> bool:
+    """Whether more than half are true."""
     return 2 * int(votes.sum()) > len(votes)

@@ -24,6 +24,7 @@ _TRAIT_MARGIN, _COLUMN_MARGIN = 4.0, 2.5
 _BANDS = 0.7 + 0.3 * np.arange(9)  # in units of the normal limit
 _RISE = 2.5  # standard errors by which a band's count must pass one further in
 _CHANCE_SKEW, _MOST_SKEW = 1.25, 3.0
+_LEAST_LOG_SPREAD = 0.2  # about that of normal data; ties can give less
 _LEAST_STEPS = 3.0  # of a count or a rounded value
 _PILED_UP, _BEYOND_A_PILE = 0.4, 15.0  # the share of equal values; median distances from them
 _MOST_GRADES, _SCALE_STEPS = 12, 8.5  # of a score; the steps are just over a scale from 1 to 9
@@ -87,6 +88,24 @@ def extremes(design: Design, scores: np.ndarray, across_columns: bool = True) ->
                     found.append(design.starts[column] + np.flatnonzero(part > fence))
             np.negative(excess, out=excess)
     return np.sort(np.concatenate(found))
+
+
+def lognormal_scores(values: np.ndarray, ordinary: np.ndarray) -> np.ndarray:
+    """How many standard deviations out the values lie, if the tail on their side is lognormal.
+
+    That is log((y - o) / (m - o)) over its root mean square among the `ordinary` values beyond
+    their median m. The origin o is their opposite end, and a pile of values there does not count.
+    Hardly any trait has a longer tail. For normal data, a score of 4.5 is about 7 of their own SD.
+    """
+    scores, ordinary = np.zeros(len(values)), thinned(ordinary)
+    for side in (1, -1):
+        distances = side * ordinary - (origin := (side * ordinary).min())
+        if len(distances := distances[distances > 0]):
+            median = np.median(distances)
+            spread = np.sqrt(np.mean(np.log(distances[distances >= median] / median) ** 2))
+            ratios = np.maximum((side * values - origin) / median, 1)
+            scores = np.maximum(scores, np.log(ratios) / max(spread, _LEAST_LOG_SPREAD))
+    return scores
 
 
 def least_deviation(values: np.ndarray) -> float:
