@@ -34,7 +34,7 @@ def results(trial, folder, **options):
 
 
 def test_a_fit_names_the_row_of_the_file_and_offers_to_drop_it(trial, tmp_path):
-    table, summary = results(trial, tmp_path)
+    table, summary = results(trial, tmp_path, outliers="warn")
     assert " ".join(table) == "row id trait env observed fitted studentised outlier"
     assert list(table["row"]) == list(range(2, 182))
     assert table[table["outlier"]].iloc[0, :5].tolist() == [9, "L7", "y", "E0", 1160]
