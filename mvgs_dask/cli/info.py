@@ -9,6 +9,7 @@ from mvgs_dask.cli import flags, genotype_flags
 Facts = list[tuple[str, str]]
 
 _SUMMARY_KEYS = ("method", "covariance", "residual", "route", "converged", "sweeps", "seconds")
+_OF_PEDIGREE = ("pedigree", "pedigree_columns", "unknown_parent", "parent_groups")
 
 
 @click.command("info")
@@ -17,6 +18,8 @@ _SUMMARY_KEYS = ("method", "covariance", "residual", "route", "converged", "swee
 @genotype_flags.duplicates
 @click.option("--phenotypes", is_flag=True, help="Read the file as a table of trial records.")
 @click.option("--pedigree", is_flag=True, help="Read the file as a pedigree.")
+@flags.pedigree_file
+@click.option("--parent-groups", metavar="COLUMN|PATTERN", help="Of a pedigree, as for fit.")
 @click.option("--no-check", is_flag=True, help="Do not verify every chunk of a store.")
 @flags.threads
 @flags.memory
@@ -43,10 +46,11 @@ def _file(path: str, phenotypes: bool, keywords: dict[str, Any]) -> tuple[str, F
     from mvgs_storage.importing.describing import describe_genotypes, looks_like_records
     from mvgs_storage.importing.genotype_import import open_genotypes
 
+    of_pedigree = {name: keywords.pop(name) for name in _OF_PEDIGREE}
     if not phenotypes:
         notes = Notes(silent=True)
-        if keywords.pop("pedigree") or looks_like_pedigree(path):
-            return "a pedigree", _pedigree(path, keywords["memory"])
+        if any(of_pedigree.values()) or looks_like_pedigree(path):
+            return "a pedigree", _pedigree(path, of_pedigree, keywords["memory"])
         try:
             store = open_genotypes(path, notes=notes, **keywords)
             return "genotypes", describe_genotypes(store) + _warnings(notes.warnings)
@@ -56,15 +60,23 @@ def _file(path: str, phenotypes: bool, keywords: dict[str, Any]) -> tuple[str, F
     return "a table of records", _table(path, keywords)
 
 
-def _pedigree(path: str, memory: str | None) -> Facts:
+def _pedigree(path: str, options: dict[str, Any], memory: str | None) -> Facts:
     from mvgs_dask.pedigree.description import describe_pedigree
     from mvgs_dask.pedigree.reading import read_pedigree
     from mvgs_storage.common.errors import Notes
     from mvgs_storage.common.resources import parse_size
 
     notes = Notes(silent=True)
-    table = read_pedigree(path, notes, None if memory is None else parse_size(memory))
-    return describe_pedigree(table) + _warnings(notes.warnings)
+    table = read_pedigree(
+        path,
+        notes,
+        None if memory is None else parse_size(memory),
+        options["parent_groups"],
+        columns=options["pedigree_columns"],
+        unknown=options["unknown_parent"],
+    )
+    read = [("read as", fact.removeprefix(f"{path}: ")) for fact in notes.facts]
+    return read + describe_pedigree(table) + _warnings(notes.warnings)
 
 
 def _table(path: str, keywords: dict[str, Any]) -> Facts:

@@ -20,6 +20,7 @@ from mvgs_dask.cli import flags, genotype_flags
     "--reliability/--no-reliability", default=True, help="Default: if the fit has reliabilities."
 )
 @click.option("--pedigree", metavar="FILE", help="The candidates' parents; GENOTYPES may be -.")
+@flags.pedigree_file
 @genotype_flags.candidates
 @flags.threads
 @flags.memory

@@ -3,6 +3,7 @@
 import numpy as np
 
 from mvgs_dask.pedigree.reading import PedigreeTable
+from mvgs_dask.pedigree.vital_records import FEMALE, MALE
 from mvgs_storage.tables.cell_text import listed
 
 
@@ -32,6 +33,14 @@ def describe_pedigree(table: PedigreeTable) -> list[tuple[str, str]]:
         inbred += f"; the mean of all is {inbreeding.mean():.2%}, and the highest is "
         inbred += f"{inbreeding.max():.1%} ({names[inbreeding.argmax()]!r})"
     facts.append(("inbred", inbred))
-    if table.birth_column:
-        facts.append(("trend by", f"the column {table.birth_column!r}"))
+    if table.sex is not None:
+        unknown, males, females = np.bincount(table.sex, minlength=3)[[0, MALE, FEMALE]]
+        facts.append(("sexes", f"{males:,} male, {females:,} female, {unknown:,} unknown"))
+    if table.group_names:
+        facts.append(("parent groups", f"{len(table.group_names):,} ({listed(table.group_names)})"))
+    if table.cohort is None:
+        facts.append(("trend by", "counted generations"))
+    else:
+        span = f"{np.nanmin(table.cohort):.0f} to {np.nanmax(table.cohort):.0f}"
+        facts.append(("trend by", f"the column {table.birth_column!r}, {span}"))
     return facts

@@ -26,6 +26,12 @@ class ByParents(Relations):
         self._dataset, self._markers, notes = dataset, None, given.notes
         reading = dict(given.reading)
         source = reading.pop("pedigree", None)
+        columns, unknown = (
+            reading.pop("pedigree_columns", None),
+            reading.pop("unknown_parent", None),
+        )
+        if source is None and (columns or unknown is not None):
+            raise InputError("--pedigree-columns and --unknown-parent need --pedigree.")
         if not (given.source is None or (isinstance(given.source, str) and given.source == "-")):
             if "marker_effects" not in dataset:
                 raise InputError(
@@ -37,15 +43,17 @@ class ByParents(Relations):
         elif source is None:
             raise InputError("Give genotypes, or --pedigree with the parents of the candidates.")
         names, parents = np.empty(0, object), np.empty((0, 2), np.int32)
+        known = NameIndex(dataset["line"].to_numpy())
         if source is not None:
-            table = read_pedigree(source, notes, given.memory)
+            table = read_pedigree(
+                source, notes, given.memory, columns=columns, unknown=unknown, fitted=known
+            )
             names, parents = table.names, table.ancestry.parents
         typed = np.empty(0, object) if self._markers is None else self._markers.lines
         self._typed = NameIndex(names).match(typed, "The genotypes", "individuals", notes)
         lacking = self._typed < 0
         self._typed[lacking] = len(names) + np.arange(lacking.sum())
         names = np.concatenate([names, typed[lacking]])
-        known = NameIndex(dataset["line"].to_numpy())
         self._rows = known.match(names, "The candidates", "individuals of the fit", notes)
         self._ancestry = Ancestry(parents).with_founders(int(lacking.sum()))
         wanted = np.setdiff1d(np.flatnonzero(self._rows < 0), self._typed)

@@ -36,6 +36,9 @@ class PredictionKeywords(TypedDict, total=False):
     sheet: str | None
     duplicates: str | None
     scratch: str | PathLike[str] | None
+    pedigree: Any  # the candidates' parents, for a fit with a pedigree; read as for `fit`
+    pedigree_columns: str | Sequence[str] | None
+    unknown_parent: str | Sequence[str] | None
 
 
 class Fit:

@@ -19,7 +19,7 @@ def parents_in(table):
 def read(tmp_path, text, name="pedigree.csv", **options):
     (tmp_path / name).write_text(text)
     notes = Notes(silent=True)
-    return read_pedigree(tmp_path / name, notes, **options), " ".join(notes.warnings)
+    return read_pedigree(tmp_path / name, notes, **options), " ".join(notes.warnings + notes.facts)
 
 
 @given(
@@ -109,4 +109,4 @@ def test_row_numbers_are_taken_for_parents_only_if_names_are_impossible(tmp_path
     assert np.array_equal(table.ancestry.parents, parents) and "read as row numbers" in warnings
     frame[["sire", "dam"]] = np.append(names, 0)[parents]
     table, warnings = read(tmp_path, frame.to_csv(index=False))
-    assert np.array_equal(table.ancestry.parents, parents) and not warnings
+    assert np.array_equal(table.ancestry.parents, parents) and "row numbers" not in warnings
