@@ -96,8 +96,9 @@ def _line_structures(design: Design, options: ModelOptions) -> dict[TermKey, Str
         whole = line_structure(design.traits[retested], design.envs[retested], replicated[retested])
         return {LINE: Shared.among(whole, retested)}
     if options.covariance == "diag":
-        own = {INTERACTION: Shared.among(Diagonal(int(replicated.sum())), replicated)}
-        return own if replicated.any() else {}
+        if not replicated.any():
+            return {}
+        return {INTERACTION: Shared.among(Diagonal(int(replicated.sum())), replicated)}
     parts = {MAIN: _by_traits(design, retested)}
     interacts = np.isin(trait, trait[replicated])
     if interacts.any() and design.env_codes.max() > 0:
