@@ -9,7 +9,6 @@ import numpy as np
 from mvgs_dask.design.design import Design, FixedEffects, column_labels
 from mvgs_dask.design.fixed_columns import FixedFit, fit_fixed
 from mvgs_dask.design.records import Records
-from mvgs_dask.design.replication import FEW_LINES
 from mvgs_dask.design.weights import tempered, usable_weights
 from mvgs_storage.common.errors import InputError, Notes
 from mvgs_storage.tables.cell_text import listed
@@ -30,7 +29,7 @@ def build_design(records: Records, notes: Notes, keep: np.ndarray | None = None)
     starts, traits, envs, means, scales = [0], [], [], [], []
     fixed: list[FixedEffects] = []
     all_weights, units = usable_weights(records, notes), []
-    unusable, aliased, small = defaultdict(list), defaultdict(list), []
+    unusable, aliased = defaultdict(list), defaultdict(list)
     for trait, env, label, rows in _columns(records, keep):
         values = records.values[rows, trait]
         n_lines = int(np.count_nonzero(np.diff(records.line[rows], prepend=-1)))
@@ -49,8 +48,6 @@ def build_design(records: Records, notes: Notes, keep: np.ndarray | None = None)
             fixed.append(fit.effects)
             for term in fit.aliased:
                 aliased[term].append(label)
-        if n_lines < FEW_LINES:
-            small.append(label)
         span = slice(starts[-1], starts[-1] + len(rows))
         record[span], value[span] = rows, (values - values.mean()) / scale
         starts.append(span.stop)
@@ -62,7 +59,7 @@ def build_design(records: Records, notes: Notes, keep: np.ndarray | None = None)
     if not traits:
         causes = "; ".join(f"{cause} ({listed(labels)})" for cause, labels in unusable.items())
         raise InputError(f"No trait can be fitted: {causes}.")
-    _report(notes, unusable, aliased, small)
+    _report(notes, unusable, aliased)
     record, value = record[: starts[-1]], value[: starts[-1]]
     return Design(
         lines=records.lines,
@@ -157,18 +154,11 @@ def _least_squares(
     return fit.residuals, fit
 
 
-def _report(
-    notes: Notes, unusable: dict[str, list[str]], aliased: dict[str, list[str]], small: list[str]
-) -> None:
+def _report(notes: Notes, unusable: dict[str, list[str]], aliased: dict[str, list[str]]) -> None:
     for cause, labels in unusable.items():
         notes.drop("columns", cause, len(labels), labels)
     for term, labels in aliased.items():
         notes.warn(
             f"The fixed term {term} is not fitted in {listed(labels)}: there it is constant, or "
             "aliased with other terms."
-        )
-    if small:
-        notes.warn(
-            f"Fewer than {FEW_LINES} lines have records in {listed(small)}; the variances there "
-            "are poorly estimated."
         )

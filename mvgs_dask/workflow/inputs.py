@@ -145,7 +145,7 @@ def make_problem(
         )
     problem = Problem(design, relationships, model, settings.run, notes, known, more_terms=more)
     problem = with_method(problem)
-    _warn_of_columns_without_terms(problem)
+    _report_weak_columns(problem)
     return problem
 
 
@@ -204,10 +204,10 @@ def _open_store(genotypes: Any, phenotypes: Any, settings: Settings, notes: Note
             **settings.reading,
         )
     constant = store.markers[store.markers["variance"] <= 0].sort_values("index")["id"]
-    notes.drop("markers", "monomorphic", len(constant), constant)
+    notes.drop("markers", "monomorphic", len(constant), constant, expected=True)
     if missing := int(store.markers["missing"].sum()):
         share = missing / (store.n_lines * store.n_markers)
-        notes.warn(f"{missing:,} missing calls ({share:.2%}) take their marker's mean.")
+        notes.inform(f"{missing:,} missing calls ({share:.2%}) take their marker's mean.")
     return store
 
 
@@ -248,11 +248,17 @@ def _line_effect(design: Design, unrelated: bool, model: ModelOptions) -> bool:
     return wanted or repeats >= replication.LEAST_REPEATS
 
 
-def _warn_of_columns_without_terms(problem: Problem) -> None:
+def _report_weak_columns(problem: Problem) -> None:
     design, notes = problem.design, problem.notes
+    if problem.known is None and (few := replication.scarce_columns(design)).any():
+        notes.warn(
+            f"Fewer than {replication.FEW_LINES} lines have records in "
+            f"{listed(np.array(design.labels, object)[few])}; the variances there are poorly "
+            "estimated."
+        )
     estimated = problem.model.line_effect and problem.known is None
     if estimated and (single := ~replication.retested_columns(design)).any():
-        notes.warn(
+        notes.inform(
             f"No line has two records of {listed(np.unique(design.traits[single]))}, so there "
             "the line effect cannot be told from the residual, and is left in it."
         )

@@ -4,6 +4,9 @@ import numpy as np
 
 from mvgs_dask.covariance.bending import correlations
 from mvgs_dask.estimators.reml.parametrised import ParametrisedModel
+from mvgs_dask.model.mixed_model import MixedModel
+from mvgs_dask.model.terms import Term
+from mvgs_dask.model.variances import TermKey
 from mvgs_storage.common.errors import Notes
 from mvgs_storage.tables.cell_text import listed
 
@@ -16,25 +19,42 @@ def at_zero(model: ParametrisedModel, index: int, matrix: np.ndarray) -> np.ndar
     return matrix.diagonal() * model.unit_variances[index] < ZERO
 
 
+def report_zeros(model: MixedModel, zero: dict[TermKey, np.ndarray], notes: Notes) -> None:
+    """Say where each term has no variance; `zero` holds that for each column.
+
+    That is an ordinary result, unless it leaves a column without any genetic or residual variance.
+    """
+    labels = np.array(model.design.labels, object)
+    by_words: dict[str, list[Term]] = {}
+    for term in model.terms:
+        if not term.may_vanish:
+            by_words.setdefault(model.words(term), []).append(term)
+    no_genetics = np.all([zero[term.key] for term in model.terms if term.is_related], axis=0)
+    for words, terms in by_words.items():
+        where = np.all([zero[term.key] for term in terms], axis=0)
+        where &= np.any([term.columns for term in terms], axis=0)
+        if where.any():
+            kind = terms[0].key.kind
+            doubtful = kind == "residual" or (kind == "genetic" and (where & no_genetics).any())
+            (notes.warn if doubtful else notes.inform)(
+                f"The {words} variance is estimated as zero in {listed(labels[where])}."
+            )
+
+
 def settle(model: ParametrisedModel, matrices: list[np.ndarray], notes: Notes) -> list[np.ndarray]:
     """The matrices with vanishing variances at exactly zero. Each boundary is noted.
 
     The residual keeps its floor, so that the fitted V can be inverted.
     """
-    labels, settled = np.array(model.design.labels, object), []
+    labels, settled, zeros = np.array(model.design.labels, object), [], {}
     for index, (term, matrix) in enumerate(zip(model.terms, matrices, strict=True)):
-        zero = at_zero(model, index, matrix)
-        if (zero & term.columns).any() and not term.may_vanish:
-            notes.warn(
-                f"The {model.mixed_model.words(term)} variance is estimated at zero in "
-                f"{listed(list(labels[zero & term.columns]))}; it has no standard error there."
-            )
-        if (
-            term.key.kind != "line" and not term.may_vanish and (~zero).sum() > 1
-        ):  # a line's main effect is singular by design
+        zeros[term.key] = zero = at_zero(model, index, matrix)
+        # A line's main effect is singular by design.
+        if term.key.kind != "line" and not term.may_vanish and (~zero).sum() > 1:
             correlation = correlations(matrix[np.ix_(~zero, ~zero)])[0]
             _note_singular(correlation, labels[~zero], model.mixed_model.words(term), notes)
         settled.append(matrix if term.key.kind == "residual" else matrix * np.outer(~zero, ~zero))
+    report_zeros(model.mixed_model, zeros, notes)
     return settled
 
 

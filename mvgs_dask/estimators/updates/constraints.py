@@ -3,6 +3,7 @@
 import numpy as np
 
 from mvgs_dask.covariance.structure import Structure
+from mvgs_dask.estimators.reml.boundaries import report_zeros
 from mvgs_dask.estimators.updates.small_columns import Scarcity
 from mvgs_dask.model.mixed_model import MixedModel
 from mvgs_dask.model.sharing import Shared
@@ -78,13 +79,8 @@ class Constraints:
     def report(self, variances: Variances, notes: Notes) -> None:
         """Warn of what the last update bent, borrowed or held at a floor."""
         model, labels = self._model, np.array(self._model.design.labels, object)
-        low: dict[str, np.ndarray] = {}
-        fitted: dict[str, np.ndarray] = {}
         for term in model.terms:
             words, structure = model.words(term), self.structures[term.key]
-            at_floor = variances[term.key].diagonal() <= 1.001 * self._floors[term.key]
-            low[words] = low.get(words, True) & at_floor
-            fitted[words] = fitted.get(words, False) | (term.columns & (not term.may_vanish))
             for warning in structure.warnings():
                 notes.warn(warning)
             if structure.bent and term.key.kind != "line" and not term.may_vanish:
@@ -92,12 +88,10 @@ class Constraints:
                     f"The {words} covariance estimate was not positive definite and was bent: its "
                     "correlations are shrunk toward zero."
                 )
-        for words in low:
-            if (zero := low[words] & fitted[words]).any():
-                notes.warn(
-                    f"The {words} variance is estimated as zero in {listed(labels[zero])}, and is "
-                    "held at a floor just above."
-                )
+        at_floor = {
+            key: variances[key].diagonal() <= 1.001 * own for key, own in self._floors.items()
+        }
+        report_zeros(model, at_floor, notes)
         if self._scarcity.columns.any():
             notes.warn(
                 f"In {listed(labels[self._scarcity.columns])}, heritabilities and correlations "
