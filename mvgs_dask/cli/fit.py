@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from mvgs_dask.results.fit_result import Fit
 
 _SHOWN_COLUMNS = 12
+_SHOWN = "trait", "env", "n_records", "h2", "h2_se", "h2_broad", "h2_entry_mean"
 
 
 @click.command("fit")
@@ -107,13 +108,17 @@ def overview(fit: "Fit", summary: dict[str, Any]) -> str:
             f"{error['largest_h2_error']:.3f} in h2; more --samples lower it."
         )
     table = variance_table(fit.dataset).query("n_records > 0")
-    wanted = "trait", "n_records", "h2", "h2_se", "h2_entry_mean"
-    shown = [name for name in table if name in wanted]
-    shown[1:1] = ["env"] * any(table["env"])
+    shown = table[[name for name in _SHOWN if name in table]]
+    shown = shown.drop(columns=["env"] * (not any(table["env"])))
+    if "genetic_value" not in fit.dataset:
+        shown = shown.drop(columns="h2_broad")
     if len(table) <= _SHOWN_COLUMNS:
-        lines.append(table[shown].to_string(index=False, float_format="{:.2f}".format))
+        shown = shown.rename(columns={"h2_entry_mean": "mean_reliability"})
+        lines.append(shown.to_string(index=False, float_format="{:.2f}".format))
     else:
         lines.append(_spread(f"Heritabilities of {len(table)} columns", table["h2"]))
+        if "h2_broad" in shown:
+            lines.append(_spread("In the broad sense", table["h2_broad"]))
     if len(table) > 1 and summary["covariance"] != "diag":
         correlation = fit.genetic_correlation.to_numpy()[np.triu_indices(len(table), 1)]
         lines.append(_spread("Genetic correlations", np.nan_to_num(correlation)))

@@ -58,8 +58,8 @@ index_flags = flags.together(
 @click.option(
     "--value",
     type=click.Choice(["breeding", "total"]),
-    default="breeding",
-    help="total adds all else that a line carries, for varieties. Default: breeding.",
+    default="total",
+    help="Rank on all that a line carries, or on what it passes on. Default: total.",
 )
 @click.option("--report", metavar="FILE.html", help="Also write the report, with this ranking.")
 @click.option("--factors", type=int, metavar="N", help="Factors behind classes and responsiveness.")

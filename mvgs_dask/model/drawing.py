@@ -63,6 +63,11 @@ class TermDrawing:
         """Levels x columns for each group, with this covariance."""
         return list(map(np.matmul, unit, self.roots(covariance)))
 
+    def add_to_table(self, table: np.ndarray, effects: list[np.ndarray]) -> None:
+        """table (levels x K) += u, for a drawing of every level."""
+        for group, own in zip(self._groups, effects, strict=True):
+            table[:, group.columns] += own
+
     def add_to(self, records: np.ndarray, effects: list[np.ndarray]) -> None:
         """records += Z u."""
         design = self._design
@@ -74,12 +79,12 @@ class TermDrawing:
 
 
 class Drawing:
-    """Draws of all terms. With `every_line`, the genetic terms are drawn for untested lines too."""
+    """Draws of all terms. With `every_line`, the lines' terms are drawn for untested lines too."""
 
     def __init__(self, model: MixedModel, every_line: bool = False) -> None:
         self._size = model.design.n_observations
         self.terms = {
-            term.key: TermDrawing(term, model.design, every_line and term.is_related)
+            term.key: TermDrawing(term, model.design, every_line and term.on_lines)
             for term in model.terms
         }
 

@@ -61,10 +61,14 @@ class MixedModel:
         own = (term.columns for term in self.terms if term.key == TermKey("random", factor.name))
         return next(own, np.zeros(self.design.n_columns, bool))
 
-    def heritability(self, variances: Variances) -> np.ndarray:
-        """The breeding value's share of the variance of one record of weight 1, by column."""
+    def heritability(self, variances: Variances, broad: bool = False) -> np.ndarray:
+        """The breeding value's share of the variance of one record of weight 1, by column.
+
+        The `broad` one is that of the whole genetic value.
+        """
         parts = {key: unit * variances[key].diagonal() for key, unit in self.shares().items()}
-        genetic = sum(part for key, part in parts.items() if key.kind == "genetic")
+        kinds = ("genetic", "nonadditive", "line") if broad else ("genetic",)
+        genetic = sum(part for key, part in parts.items() if key.kind in kinds)
         return np.asarray(genetic / sum(parts.values()))
 
     def typical_variances(self) -> Variances:

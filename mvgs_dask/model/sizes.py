@@ -29,6 +29,7 @@ class ModelSizes(NamedTuple):
     held: int  # those of them whose matrix is in memory
     markers: int  # that are streamed
     pedigree: bool
+    has_totals: bool = True  # lines carry more than their breeding values
 
     @classmethod
     def of(cls, design: Design, terms: Sequence[Term]) -> "ModelSizes":
@@ -52,4 +53,5 @@ class ModelSizes(NamedTuple):
             held=sum(own.held for own in related),
             markers=pedigree.store.n_markers if pedigree and pedigree.store else markers,
             pedigree=pedigree is not None,
+            has_totals=any(term.key.kind in ("nonadditive", "line") for term in terms),
         )

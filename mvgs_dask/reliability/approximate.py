@@ -183,7 +183,7 @@ def approximate_variables(problem: Problem, variances: Variances) -> xr.Dataset:
     """`reliability`, with what sums of columns and new lines need for theirs."""
     design, relationships = problem.design, problem.relationships
     random = np.random.default_rng([problem.run.seed, _STREAM])
-    precision = _record_precision(problem.mixed_model, variances)
+    precision = record_precision(problem.mixed_model, variances)
     training = np.flatnonzero(precision.any(axis=1))
     n_sampled, n_markers = _sample_size(problem)
     n_sampled = min(n_sampled, len(training))
@@ -276,7 +276,7 @@ def _related(
             yield tile, [first, *between(tile, relationships[1:])], list(diagonals[:, tile])
 
 
-def _record_precision(model: MixedModel, variances: Variances) -> np.ndarray:
+def record_precision(model: MixedModel, variances: Variances) -> np.ndarray:
     """Lines x K sums of weights, less the part that fixed and random effects take of a record."""
     design = model.design
     precision = np.zeros((len(design.lines), design.n_columns), np.float32)

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg, sparse
 
+from mvgs_dask.linalg.roots import symmetric_eigen
 from mvgs_dask.linalg.tiles import TILE, row_tiles
 from mvgs_dask.reliability.cell_means import Cells
 from mvgs_dask.reliability.dense import LEAST_ERROR
@@ -68,11 +69,9 @@ def irregular_cells(cells: Cells) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 class BalancedEquations:
     def __init__(self, cells: Cells, relationship: np.ndarray, error: np.ndarray) -> None:
         self._lines, line = np.unique(cells.line, return_inverse=True)
-        roots, self._vectors = linalg.eigh(
-            relationship[np.ix_(self._lines, self._lines)], overwrite_a=True, driver="evd"
-        )
+        roots, self._vectors = symmetric_eigen(relationship[np.ix_(self._lines, self._lines)])
         ratios, rotation = linalg.eigh(cells.genetic[0], error)
-        self._loadings = rotation.T @ cells.genetic[0]
+        self._rotation = rotation
         self._weights = 1 / (1 + np.outer(np.maximum(ratios, 0), np.maximum(roots, 0)))
 
         rows, columns, precisions = irregular_cells(cells)
@@ -95,22 +94,26 @@ class BalancedEquations:
         self._absorbed *= np.sqrt(self._weights)
 
     def explained(
-        self, related: Sequence[np.ndarray], sums: np.ndarray
+        self, related: Sequence[np.ndarray], covariances: np.ndarray, sums: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """As `DenseEquations.explained`."""
+        """As `DenseEquations.explained`. Each term has K axes."""
         n_effects, n_columns, n_training = self._absorbed.shape
-        n_lines, on_sums = related[0].shape[1], self._loadings @ sums
-        of_columns, of_sums = (
-            np.empty((n_lines, n_columns)),
-            np.empty((n_lines, *[sums.shape[1]] * 2)),
-        )
-        for tile in row_tiles(n_lines, n_columns**2, min(256 * n_columns**2, 4 * TILE)):
-            rotated = related[0][self._lines, tile].T @ self._vectors
-            on_axes = (rotated**2 @ self._weights.T)[:, None] * np.eye(n_columns)
-            for effects in row_tiles(n_effects, n_columns * len(rotated), 2 * TILE):
-                part = rotated @ self._absorbed[effects].reshape(-1, n_training).T
-                part = part.reshape(len(rotated), -1, n_columns)
+        loadings = (self._rotation.T @ covariances).reshape(-1, n_columns)
+        n_lines, n_axes, on_sums = related[0].shape[1], len(loadings), loadings @ sums
+        of_columns = np.empty((n_lines, n_columns))
+        of_sums = np.empty((n_lines, sums.shape[1], sums.shape[1]))
+        for tile in row_tiles(n_lines, n_axes**2, min(256 * n_columns * n_axes, 4 * TILE)):
+            rotated = np.stack([own[self._lines, tile].T @ self._vectors for own in related], 1)
+            count = len(rotated)
+            by_terms = (rotated[:, :, None] * rotated[:, None]) @ self._weights.T
+            on_axes = np.einsum("ltsa,ab->ltasb", by_terms, np.eye(n_columns))
+            on_axes = on_axes.reshape(count, n_axes, n_axes)
+            for effects in row_tiles(n_effects, n_axes * count, 2 * TILE):
+                absorbed = self._absorbed[effects].reshape(-1, n_training)
+                part = rotated.reshape(-1, n_training) @ absorbed.T
+                part = part.reshape(count, len(related), -1, n_columns).swapaxes(1, 2)
+                part = part.reshape(count, -1, n_axes)
                 on_axes -= part.mT @ part
-            of_columns[tile] = np.einsum("lak,ak->lk", on_axes @ self._loadings, self._loadings)
+            of_columns[tile] = np.einsum("lak,ak->lk", on_axes @ loadings, loadings)
             of_sums[tile] = on_sums.T @ on_axes @ on_sums
         return of_columns, of_sums

@@ -31,7 +31,6 @@ def dense_cost(
 class DenseEquations:
     def __init__(self, cells: Cells, relationships: Sequence[np.ndarray]) -> None:
         self._line = cells.line
-        self._genetic = cells.genetic
         self._starts = np.searchsorted(cells.column, np.arange(cells.genetic.shape[1] + 1))
         # The transpose of the symmetric V has the layout that LAPACK overwrites in place.
         factor = _covariance(cells, relationships).T
@@ -46,35 +45,37 @@ class DenseEquations:
         mirror_lower(self._projection)
 
     def explained(
-        self, related: Sequence[np.ndarray], sums: np.ndarray
+        self, related: Sequence[np.ndarray], covariances: np.ndarray, sums: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Var(estimate) of the columns (lines x K) and between `sums` of them (lines x q x q).
 
-        `related` are the relationships, training lines x lines, of the first terms: those in the
-        breeding value. `sums` is K x q.
+        The value that is estimated is a sum of terms, with the relationships `related` (each
+        training lines x lines) and the `covariances` (terms x K x K). `sums` is K x q.
         """
         n_lines, (n_columns, n_sums) = related[0].shape[1], sums.shape
         of_columns, of_sums = np.zeros((n_columns, n_lines)), np.empty((n_lines, n_sums, n_sums))
-        of_cells = (self._genetic[: len(related)] @ sums).reshape(-1, n_sums)
+        of_cells = (covariances @ sums).reshape(-1, n_sums)
         elements = min(_LINES_AT_ONCE * of_cells.size, 4 * TILE)
         for tile in row_tiles(n_lines, of_cells.size, elements):
             by_cell = [part[self._line, tile].astype(np.float64, copy=False) for part in related]
             halves = np.empty((len(related), n_columns, n_sums, by_cell[0].shape[1]))
             for term, column in np.ndindex(halves.shape[:2]):
-                pairs = self._pairs_from(column, by_cell[term], by_cell)
-                of_columns[:, tile] += self._genetic[term][:, [column]] * pairs
+                pairs = self._pairs_from(column, by_cell[term], by_cell, covariances)
+                of_columns[:, tile] += covariances[term][:, [column]] * pairs
                 halves[term, column] = sums.T @ pairs
             lopsided = (of_cells.T @ halves.reshape(len(of_cells), -1)).reshape(n_sums, n_sums, -1)
             of_sums[tile] = (lopsided.T + lopsided.T.mT) / 2
         return of_columns.T, of_sums
 
-    def _pairs_from(self, column: int, own: np.ndarray, by_cell: list[np.ndarray]) -> np.ndarray:
+    def _pairs_from(
+        self, column: int, own: np.ndarray, by_cell: list[np.ndarray], covariances: np.ndarray
+    ) -> np.ndarray:
         """K x lines: the part of Pc that pairs this column's cells with its own and later ones."""
         start, stop = self._starts[column : column + 2]
         later = self._starts[column:-1] - start
         projected = self._projection[start:, start:stop] @ own[start:stop]
-        total = np.zeros((self._genetic.shape[1], own.shape[1]))
-        for covariance, other in zip(self._genetic[: len(by_cell)], by_cell, strict=True):
+        total = np.zeros((covariances.shape[1], own.shape[1]))
+        for covariance, other in zip(covariances, by_cell, strict=True):
             sums = np.add.reduceat(projected * other[start:], later)
             sums[1:] *= 2
             total += covariance[:, column:] @ sums

@@ -1,4 +1,4 @@
-"""Exact reliabilities: Var(estimate) / Var(breeding value), with the variances taken as known."""
+"""Exact reliabilities: Var(estimate) / Var(true value), with the variances taken as known."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -59,7 +59,7 @@ class ExactReliability:
     """Planned for about `n_lines`; `factorise` does the work that all lines share."""
 
     def __init__(self, cells: Cells, n_lines: int) -> None:
-        self._genetic = cells.genetic
+        self._genetic, self._line = cells.genetic, cells.line_covariance
         self._groups = [
             _plan(columns, cells.of_columns(columns), n_lines)
             for columns in cells.independent_columns()
@@ -79,20 +79,43 @@ class ExactReliability:
     def of(
         self, related: Sequence[np.ndarray], diagonals: Sequence[np.ndarray], sums: np.ndarray
     ) -> Explained:
-        """From the lines' relationships with the training lines and with themselves.
+        """Of breeding values, from the relationships with the training lines and with themselves.
 
         These are given for the terms of the breeding value alone, which come first.
         """
         genetic = self._genetic[: len(related)]
-        own, n_sums = np.transpose(diagonals), sums.shape[1]
+        return self._explained(related, np.transpose(diagonals), genetic, sums)
+
+    def of_totals(
+        self,
+        related: Sequence[np.ndarray],
+        diagonals: Sequence[np.ndarray],
+        sums: np.ndarray,
+        places: np.ndarray | None = None,
+    ) -> Explained:
+        """Of whole genetic values, from the relationships of all terms.
+
+        `places` are the lines' own among the training lines; without them no line has records.
+        """
+        if places is not None and self._line.any():
+            related = [*related, np.equal.outer(np.arange(len(related[0])), places).astype(float)]
+        own = np.column_stack([*diagonals, np.ones(len(diagonals[0]))])
+        return self._explained(related, own, np.r_[self._genetic, self._line[None]], sums)
+
+    def _explained(
+        self, related: Sequence[np.ndarray], own: np.ndarray, terms: np.ndarray, sums: np.ndarray
+    ) -> Explained:
+        """`own` is lines x terms. The terms beyond `related` are unrelated to any record."""
+        n_sums = sums.shape[1]
         of_columns, of_sums = np.empty((len(own), len(sums))), np.zeros((len(own), n_sums, n_sums))
         for group, equations in zip(self._groups, self._equations, strict=True):
             used = np.union1d(0, np.flatnonzero(sums[group.columns].any(axis=0)))
-            found = equations.explained(related, sums[np.ix_(group.columns, used)])
+            covariances = terms[: len(related), group.columns[:, None], group.columns]
+            found = equations.explained(related, covariances, sums[np.ix_(group.columns, used)])
             of_columns[:, group.columns] = found[0]
             of_sums[:, used[:, None], used] += found[1]
-        reliability = share(of_columns, own @ np.einsum("tkk->tk", genetic))
-        return Explained(reliability, of_sums, np.tensordot(own, sums.T @ genetic @ sums, 1))
+        reliability = share(of_columns, own @ np.einsum("tkk->tk", terms))
+        return Explained(reliability, of_sums, np.tensordot(own, sums.T @ terms @ sums, 1))
 
 
 def centring(relationships: tuple[Relationship, ...]) -> tuple[np.ndarray, np.ndarray]:

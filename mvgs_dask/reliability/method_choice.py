@@ -1,4 +1,4 @@
-"""Reliabilities of a fit's breeding values: exact where that is quick, otherwise approximate.
+"""Reliabilities of a fit's lines: exact where that is quick, otherwise approximate.
 
 Costs are counted from sizes and never timed, so the same command makes the same choice.
 """
@@ -16,7 +16,11 @@ from mvgs_dask.model.variances import Variances
 from mvgs_dask.relationships.nonadditive import NonAdditive
 from mvgs_dask.relationships.pedigree_based import pedigree_of
 from mvgs_dask.relationships.stored_markers import genotypes_of, training_variables
-from mvgs_dask.reliability.approximate import approximate_bytes, approximate_variables
+from mvgs_dask.reliability.approximate import (
+    approximate_bytes,
+    approximate_variables,
+    record_precision,
+)
 from mvgs_dask.reliability.balanced import balanced_cost
 from mvgs_dask.reliability.by_pedigree import check_pedigree_reliability, pedigree_reliabilities
 from mvgs_dask.reliability.cell_means import Cells, linked_groups, reduce_to_cells
@@ -24,7 +28,7 @@ from mvgs_dask.reliability.dense import dense_cost
 from mvgs_dask.reliability.exact import Cost, ExactReliability, centring, total_cost
 from mvgs_dask.reliability.sampled import sampled_variables
 from mvgs_dask.reliability.simulated_trials import DEFAULT_SAMPLES, simulation_bytes
-from mvgs_dask.reliability.weighted_sums import LineCovariances
+from mvgs_dask.reliability.weighted_sums import TOTAL, LineCovariances
 from mvgs_storage.common.errors import logger
 from mvgs_storage.common.resources import (
     TooLittleMemory,
@@ -69,7 +73,11 @@ def check_reliability(problem: Problem) -> None:
 def reliability_variables(problem: Problem, solution: Solution) -> xr.Dataset:
     """`reliability`, with what sums and new lines need for theirs; empty if none were computed."""
     if pedigree_of(problem.relationships):
-        return pedigree_reliabilities(problem, solution)
+        variables = pedigree_reliabilities(problem, solution)
+        if variables and solution.variances.line is not None:
+            precision = record_precision(problem.mixed_model, solution.variances)
+            variables["record_precision"] = (("line", "fitted_column"), precision)
+        return variables
     variances, method = solution.variances, _choose(problem, solution)
     if method == "none":
         return xr.Dataset()
@@ -157,7 +165,7 @@ def exact_base(sizes: ModelSizes) -> Cost:
     return Cost(
         n_training * (n_lines - n_training / 2) * sizes.markers,
         8 * max(sizes.related, 1) * related
-        + 8 * n_lines * sizes.columns
+        + 8 * n_lines * sizes.columns * (1 + sizes.has_totals)
         + LineCovariances.bytes_for(sizes)
         + 400 * sizes.observations
         + IN_MEMORY,
@@ -168,7 +176,9 @@ def _exact_cost(problem: Problem, variances: Variances, operations: float, memor
     """The cost, or a lower bound from counts alone if that is already past the limits."""
     design, n_terms = problem.design, len(problem.relationships)
     sizes = problem.mixed_model.sizes
-    n_lines, n_training, shared = sizes.lines, float(sizes.tested), exact_base(sizes)
+    n_training, shared = float(sizes.tested), exact_base(sizes)
+    # A whole value takes another pass over each line, and its line effect a third.
+    n_lines = sizes.lines + sizes.has_totals * (sizes.lines + sizes.tested)
     counts = np.add.reduceat(opens_cell(design), design.starts[:-1], dtype=np.int64)
     bounds, effects = [tuple(shared)], _effect_counts(problem)
     for columns in linked_groups(np.any(variances.related, axis=0) | (variances.residual != 0)):
@@ -209,25 +219,34 @@ def _exact_variables(problem: Problem, solution: Solution) -> xr.Dataset:
     exact = ExactReliability(cells, n_lines)
     among = [relationship.matrix(training) for relationship in relationships]
     exact.factorise(among)
-    relationships = relationships[: len(solution.variances.genetic)]
-    among = among[: len(relationships)]
+    n_genetic, has_totals = len(solution.variances.genetic), problem.mixed_model.sizes.has_totals
     means, diagonals = centring(relationships)
-    reliability = np.empty((n_lines, design.n_columns), np.float32)
-    covariances = LineCovariances(design)
+    prefixes = ["", TOTAL] if has_totals else [""]
+    reliability = np.empty((len(prefixes), n_lines, design.n_columns), np.float32)
+    covariances = [LineCovariances(design) for _ in prefixes]
+    sums = covariances[0].sums
 
-    def solve(rows: np.ndarray, related: list[np.ndarray]) -> None:
-        for tile in row_tiles(len(rows), covariances.sums.shape[1] ** 2):
+    def solve(rows: np.ndarray, related: list[np.ndarray], places: np.ndarray | None) -> None:
+        for tile in row_tiles(len(rows), sums.shape[1] ** 2):
             centred = [matrix[:, tile] - means[training, None] for matrix in related]
-            found = exact.of(centred, list(diagonals[:, rows[tile]]), covariances.sums)
-            reliability[rows[tile]] = found.reliability
-            covariances.put(rows[tile], found.of_estimates, found.of_values)
+            own = list(diagonals[:, rows[tile]])
+            found = [exact.of(centred[:n_genetic], own[:n_genetic], sums)]
+            if has_totals:
+                at = None if places is None else places[tile]
+                found.append(exact.of_totals(centred, own, sums, at))
+            for number, (of_columns, *of_sums) in enumerate(found):
+                reliability[number, rows[tile]] = of_columns
+                covariances[number].put(rows[tile], *of_sums)
 
     for tile in row_tiles(len(training), len(training), _RELATED_AT_ONCE):
-        solve(training[tile], [matrix[:, tile] for matrix in among])
+        places = np.arange(tile.start, tile.stop)
+        solve(training[tile], [matrix[:, tile] for matrix in among], places)
     others = np.setdiff1d(np.arange(n_lines), training)
     for tile in row_tiles(len(others), max(len(training), 500), _RELATED_AT_ONCE):
-        solve(others[tile], [term.between(training, others[tile]) for term in relationships])
+        solve(others[tile], [term.between(training, others[tile]) for term in relationships], None)
     # Stored cells name their lines by row, whichever lines the model keeps for its kernels.
     variables = replace(cells, line=training[cells.line]).to_dataset()
-    variables["reliability"] = (("line", "column"), reliability, {"method": "exact"})
-    return _with_calls(variables.assign(covariances.to_dataset().data_vars), problem, training)
+    for prefix, values, kept in zip(prefixes, reliability, covariances, strict=True):
+        variables[f"{prefix}reliability"] = (("line", "column"), values, {"method": "exact"})
+        variables = variables.assign(kept.to_dataset(prefix).data_vars)
+    return _with_calls(variables, problem, training)

@@ -8,13 +8,14 @@ columns o have the noise N = (line effects)[o, o] + R[o, o] / precision. They le
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import xarray as xr
 
 from mvgs_dask.linalg.tiles import TILE, row_tiles
+from mvgs_dask.reliability.learning_curves import N_NODES
 from mvgs_dask.reliability.share import share
 from mvgs_storage.common.resources import blas_threads
 
@@ -96,11 +97,14 @@ class OwnRecords:
         return self.line_covariance + _LEAST_NOISE * np.eye(len(self.residual))
 
     @cached_property
-    def _line_factors(self) -> np.ndarray:
-        if not self.line_covariance.any():
-            return np.zeros((len(self.residual), 0))
+    def line_axes(self) -> np.ndarray:
+        """A root (K x its rank) of the line effect's covariance, the strongest axis last."""
         roots, vectors = np.linalg.eigh(self.line_covariance)
-        return (vectors[:, roots > 0] * np.sqrt(roots[roots > 0]))[:, -_LINE_FACTORS:]
+        return vectors[:, roots > _LEAST_NOISE] * np.sqrt(roots[roots > _LEAST_NOISE])
+
+    @property
+    def _line_factors(self) -> np.ndarray:
+        return self.line_axes[:, -_LINE_FACTORS:]
 
     def _by_factors(
         self,
@@ -165,15 +169,31 @@ class Approximation:
         group: np.ndarray,
         precision: np.ndarray,
         weights: np.ndarray | None = None,
+        total: bool = False,
     ) -> np.ndarray:
-        """Lines x q, of the sums with `weights` (K x q), or else of the columns."""
+        """Lines x q, of the sums with `weights` (K x q), or else of the columns.
+
+        With `total` they are of whole genetic values. The line effect then moves from the noise
+        to further axes of P, of which the relatives tell nothing.
+        """
         result = np.empty((len(curves), (precision if weights is None else weights).shape[1]), "f4")
+        own, line_axes = self.own, np.zeros((len(self.own.residual), 0))
+        if total:
+            own, line_axes = replace(own, line_covariance=0 * own.residual), own.line_axes
+            if self.n_kinds > 1:  # a curve starts at the line's relationship with itself
+                diagonals = curves[:, : diagonals.shape[1] * N_NODES : N_NODES]
         for number, lines, (errors, *part) in self.by_group(curves, group):
-            loadings = self.loadings[number]
+            loadings = np.hstack([self.loadings[number], line_axes])
             targets = loadings if weights is None else weights.T @ loadings
-            by_mixture = (targets**2).reshape(len(targets), diagonals.shape[1], -1).sum(axis=2)
-            whole = diagonals[lines] @ by_mixture.T
-            left = self.own.error_variances(loadings, errors, precision[lines], weights, part)
+            related, unrelated = np.hsplit(targets**2, [errors.shape[1]])
+            by_mixture = related.reshape(len(targets), diagonals.shape[1], -1).sum(axis=2)
+            whole = diagonals[lines] @ by_mixture.T + unrelated.sum(axis=1)
+            if total:
+                errors, part = (
+                    np.pad(errors, [(0, 0), (0, line_axes.shape[1])], constant_values=1),
+                    [],
+                )
+            left = own.error_variances(loadings, errors, precision[lines], weights, part)
             result[lines] = share(whole - left, whole)
         return result
 

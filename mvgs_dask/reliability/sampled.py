@@ -14,7 +14,7 @@ from mvgs_dask.model.variances import Variances
 from mvgs_dask.relationships.stored_markers import genotypes_of, kernel_terms, model_markers
 from mvgs_dask.reliability.share import share
 from mvgs_dask.reliability.simulated_trials import Simulator, run_trials
-from mvgs_dask.reliability.weighted_sums import LineCovariances
+from mvgs_dask.reliability.weighted_sums import TOTAL, LineCovariances
 from mvgs_storage.stores.spill import Spill
 
 # The error that this leaves in a reliability is far below the sampling error.
@@ -31,23 +31,22 @@ _DIMS = {
 
 @dataclass(frozen=True)
 class _Solved:
-    estimates: np.ndarray
-    errors: np.ndarray
+    values: list[tuple[np.ndarray, np.ndarray]]  # estimates and errors; then those of the totals
     kept: dict[str, np.ndarray]
     converged: bool
 
 
 def sampled_variables(problem: Problem, variances: Variances, samples: int) -> xr.Dataset:
-    shape = (len(problem.design.lines), problem.design.n_columns)
-    explained, unexplained = np.zeros(shape, np.float32), np.zeros(shape, np.float32)
-    spills: dict[str, Spill] = {}
-    covariances, unconverged = LineCovariances(problem.design), 0
+    prefixes = ["", TOTAL] if problem.mixed_model.sizes.has_totals else [""]
+    shape = (len(prefixes), 2, len(problem.design.lines), problem.design.n_columns)
+    squares, spills = np.zeros(shape, np.float32), dict[str, Spill]()
+    covariances, unconverged = [LineCovariances(problem.design) for _ in prefixes], 0
     what = "" if problem.notes.silent else "Reliabilities"
     trials = run_trials(_solve, Simulator(problem, variances), samples, problem.run.client, what)
     for index, solved in enumerate(trials):
-        explained += solved.estimates**2
-        unexplained += solved.errors**2
-        covariances.add_trial(solved.estimates, solved.errors, 1 / samples)
+        for number, pair in enumerate(solved.values):
+            squares[number] += np.square(pair)
+            covariances[number].add_trial(*pair, 1 / samples)
         unconverged += not solved.converged
         size = sum(values.nbytes for values in solved.kept.values())
         n_kept = min(samples, max(KEPT_BYTES // max(size, 1), 2))
@@ -60,15 +59,14 @@ def sampled_variables(problem: Problem, variances: Variances, samples: int) -> x
             f"{unconverged} of the {samples} simulated trials behind the reliabilities did not "
             "converge, so these may be too low. Raise --max-sweeps."
         )
-    reliability = share(explained, explained + unexplained)
-    dims = ("line", "column")
-    return covariances.to_dataset().assign(
-        {
-            "reliability": (dims, reliability, {"method": "sampled", "samples": samples}),
-            "reliability_se": (dims, 2 * reliability * (1 - reliability) / samples**0.5),
-            **{name: xr.Variable(_DIMS[name], spill.data()) for name, spill in spills.items()},
-        }
-    )
+    dims, attributes = ("line", "column"), {"method": "sampled", "samples": samples}
+    variables = xr.Dataset({name: (_DIMS[name], spill.data()) for name, spill in spills.items()})
+    for prefix, own, kept in zip(prefixes, squares, covariances, strict=True):
+        variables[f"{prefix}reliability"] = (dims, share(own[0], own.sum(axis=0)), attributes)
+        variables = variables.assign(kept.to_dataset(prefix).data_vars)
+    reliability = variables["reliability"].to_numpy()
+    variables["reliability_se"] = (dims, 2 * reliability * (1 - reliability) / samples**0.5)
+    return variables
 
 
 def _solve(simulator: Simulator, index: int) -> _Solved:
@@ -116,4 +114,10 @@ def _solve(simulator: Simulator, index: int) -> _Solved:
     if genotypes_of(problem.relationships) is None:
         estimates -= estimates.mean(axis=0)
         errors -= errors.mean(axis=0)
-    return _Solved(estimates.astype("f4"), errors.astype("f4"), kept, solution.converged)
+    values, model = [(estimates.astype("f4"), errors.astype("f4"))], problem.mixed_model
+    if terms := model.of_kind("nonadditive", "line"):
+        weighted, variances = solution.weighted_residuals, simulator.variances
+        beyond = sum(model.effects(term, weighted, variances) for term in terms)
+        errors += trial.beyond - beyond
+        values.append(((estimates + beyond).astype("f4"), errors.astype("f4")))
+    return _Solved(values, kept, solution.converged)

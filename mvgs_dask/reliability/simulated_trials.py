@@ -20,13 +20,14 @@ _STREAM = 6  # keeps these draws apart from all else that comes from the same se
 @dataclass(frozen=True)
 class Trial:
     problem: Problem  # with the simulated records
-    genetic: np.ndarray  # lines x K, summed over the terms
+    genetic: np.ndarray  # lines x K: the breeding values
+    beyond: np.ndarray  # lines x K: the rest of the whole genetic values
     marker_effects: np.ndarray | None
 
 
 def simulation_bytes(sizes: ModelSizes) -> float:
     """Memory for simulated trials, beside that of solving them."""
-    per_column = 5 * sizes.lines + 2 * sizes.markers
+    per_column = (5 + 3 * sizes.has_totals) * sizes.lines + 2 * sizes.markers
     return 8 * (sizes.held * sizes.lines**2 + per_column * sizes.columns) + 50 * sizes.observations
 
 
@@ -49,24 +50,20 @@ class Simulator:
     def trial(self, index: int) -> Trial:
         problem, design = self.problem, self.problem.design
         random = np.random.default_rng([task_seed(problem.run.seed, index), _STREAM])
-        value, genetic = (
-            np.zeros(design.n_observations),
-            np.zeros((len(design.lines), design.n_columns)),
-        )
+        value = np.zeros(design.n_observations)
+        genetic, beyond = np.zeros((2, len(design.lines), design.n_columns))
         marker_effects = None
         for term in problem.mixed_model.terms:
             drawing, covariance = self._drawing.terms[term.key], self.variances[term.key]
             standard = drawing.standard(random)
             effects = drawing.effects(drawing.related(standard), covariance)
             drawing.add_to(value, effects)
-            if term.key.kind == "genetic":
-                genetic += effects[0]
-                if markers := term.relationship.markers:
-                    marker_effects = drawing.effects(standard, covariance / markers.total_variance)[
-                        0
-                    ]
+            if term.on_lines:
+                drawing.add_to_table(genetic if term.key.kind == "genetic" else beyond, effects)
+            if term.key.kind == "genetic" and (markers := term.relationship.markers):
+                marker_effects = drawing.effects(standard, covariance / markers.total_variance)[0]
         simulated = replace(problem, design=replace(design, value=value), notes=Notes(silent=True))
-        return Trial(simulated, genetic, marker_effects)
+        return Trial(simulated, genetic, beyond, marker_effects)
 
 
 def run_trials(

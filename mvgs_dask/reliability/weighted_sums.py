@@ -1,4 +1,4 @@
-"""Reliabilities of weighted sums of a line's breeding values, such as a mean or an index.
+"""Reliabilities of weighted sums of a line's values, such as a mean or an index.
 
 With A and B the K x K covariances of a line's estimates and of their errors, the sum with weights
 w has the reliability w'Aw / (w'Aw + w'Bw). No mean of the columns' own reliabilities gives that.
@@ -17,6 +17,7 @@ from mvgs_dask.reliability.share import share
 from mvgs_storage.common.errors import Notes
 from mvgs_storage.stores.spill import read_rows
 
+TOTAL = "total_"  # before the names of variables that are of whole genetic values
 _MOST_KEPT = 10_000_000  # elements of the lines' covariances
 _COVARIANCES = ("estimate_covariance", "error_covariance")
 _LINES_FOR_CORRELATIONS = 20_000
@@ -46,7 +47,7 @@ class LineCovariances:
     @staticmethod
     def bytes_for(sizes: ModelSizes) -> int:
         count = sizes.columns if _keeps_all(sizes.lines, sizes.columns) else sizes.traits
-        return 2 * 4 * sizes.lines * count * (count + 1) // 2
+        return (1 + sizes.has_totals) * 2 * 4 * sizes.lines * count * (count + 1) // 2
 
     def put(self, rows: np.ndarray, explained: np.ndarray, whole: np.ndarray) -> None:
         """Both are rows x q x q."""
@@ -61,11 +62,9 @@ class LineCovariances:
                 sums = values[tile] @ self.sums
                 packed[tile] += weight * sums[:, first] * sums[:, second]
 
-    def to_dataset(self) -> xr.Dataset:
-        dims = ("line", "kept_pair")
-        variables = {
-            name: (dims, part) for name, part in zip(_COVARIANCES, self._packed, strict=True)
-        }
+    def to_dataset(self, prefix: str = "") -> xr.Dataset:
+        parts = zip(_COVARIANCES, self._packed, strict=True)
+        variables = {prefix + name: (("line", "kept_pair"), part) for name, part in parts}
         return xr.Dataset(variables | {"kept_sums": (("fitted_column", "kept_sum"), self.sums)})
 
 
@@ -80,11 +79,39 @@ def standardised_weights(dataset: xr.Dataset, weights: np.ndarray) -> tuple[np.n
     return scaled / np.where(lengths > 0, lengths, 1), np.abs(weights[n_fitted:]).sum(0) == 0
 
 
-class SumReliabilities:
-    """Of the fit's own lines, for the sums gebv @ weights (columns x q, in the traits' units)."""
+def standardised_sum(dataset: xr.Dataset, *kinds: str) -> np.ndarray:
+    """The summed covariance of the terms of these kinds, over the fitted columns' scales."""
+    size = np.count_nonzero(np.isfinite(dataset["mean"].to_numpy()))
+    scale, wanted = dataset["scale"].to_numpy()[:size], np.isin(dataset["term_kind"], kinds)
+    covariances = dataset["term_covariance"].to_numpy()[wanted, :size, :size]
+    return covariances.sum(axis=0) / np.outer(scale, scale)
 
-    def __init__(self, dataset: xr.Dataset, weights: np.ndarray, notes: Notes) -> None:
-        self._dataset = dataset
+
+def _has_totals(dataset: xr.Dataset) -> bool:
+    return bool(np.isin(dataset["term_kind"], ("nonadditive", "line")).any())
+
+
+def has_reliabilities(dataset: xr.Dataset, total: bool) -> bool:
+    """Whether the model holds, or implies, those of breeding values or of whole values."""
+    if not (total and _has_totals(dataset)):
+        return "reliability" in dataset
+    if "learning_curve" in dataset or f"{TOTAL}reliability" in dataset:
+        return True
+    keeps_all = "kept_sums" in dataset and len(set(dataset["kept_sums"].shape)) == 1
+    return keeps_all and "nonadditive" not in dataset["term_kind"].to_numpy()
+
+
+class SumReliabilities:
+    """Of the fit's own lines, for the sums values @ weights (columns x q, in the traits' units).
+
+    The values are breeding values, or with `total` whole genetic values.
+    """
+
+    def __init__(
+        self, dataset: xr.Dataset, weights: np.ndarray, notes: Notes, total: bool = False
+    ) -> None:
+        total = total and _has_totals(dataset)
+        self._dataset, self._total, self._prefix = dataset, total, TOTAL * total
         self._weights, self._known = standardised_weights(dataset, weights)
         self._approximation = None
         self._kept = np.zeros(weights.shape[1], bool)
@@ -117,21 +144,48 @@ class SumReliabilities:
         result = np.empty((len(rows), len(self._known)), np.float32)
         if self._approximation:
             parts = (read_rows(dataset[name], rows) for name in PER_LINE)
-            result[:] = self._approximation.reliabilities(*parts, weights=self._weights)  # type: ignore[misc]
-        elif not self._kept.all():
-            result[:] = self._from_columns(rows)
-        for tile in row_tiles(len(rows), len(self._products)) if self._kept.any() else ():
-            explained, left = (
-                read_rows(dataset[name], rows[tile]) @ self._products for name in _COVARIANCES
-            )
-            result[tile, self._kept] = share(explained, explained + left)
+            result[:] = self._approximation.reliabilities(*parts, self._weights, self._total)  # type: ignore[call-arg, arg-type]
+        elif f"{self._prefix}reliability" not in dataset:
+            for tile in row_tiles(len(rows), len(self._weights) ** 2):
+                result[tile] = self._with_line_effect(rows[tile])
+        else:
+            if not self._kept.all():
+                result[:] = self._from_columns(rows)
+            for tile in row_tiles(len(rows), len(self._products)) if self._kept.any() else ():
+                explained, left = (own @ self._products for own in self._packed(rows[tile]))
+                result[tile, self._kept] = share(explained, explained + left)
         return np.where(self._known, result, np.nan)
+
+    def _packed(self, rows: np.ndarray, prefix: str | None = None) -> list[np.ndarray]:
+        prefix = self._prefix if prefix is None else prefix
+        return [read_rows(self._dataset[prefix + name], rows) for name in _COVARIANCES]
+
+    def _with_line_effect(self, rows: np.ndarray) -> np.ndarray:
+        """Of whole values, from the breeding values' errors B, as if fixed effects were known.
+
+        A line effect with covariance L shows only in the line's own mean records, whose noise is
+        N. With S = I - L (L + N)^-1, the whole value is left with the error S B S' + S L.
+        """
+        dataset, weights, size = self._dataset, self._weights, len(self._weights)
+        sums, line = dataset["kept_sums"].to_numpy(), standardised_sum(dataset, "line")
+        scale, (first, second) = dataset["scale"].to_numpy()[:size], np.triu_indices(size)
+        residual = dataset["residual_covariance"].to_numpy()[:size, :size] / np.outer(scale, scale)
+        full = np.empty((2, len(rows), size, size))
+        full[..., first, second] = full[..., second, first] = self._packed(rows, "")
+        estimates, errors = sums @ full @ sums.T
+        precision = read_rows(dataset.get("record_precision", dataset["n_records"]), rows)[:, :size]
+        both = (precision[:, :, None] > 0) & (precision[:, None] > 0)
+        most = np.maximum(precision[:, :, None], precision[:, None])
+        own = np.where(both, line + residual / np.where(both, most, 1), np.eye(size))
+        left = weights - (np.linalg.inv(own) * both) @ (line @ weights)  # S'w
+        whole = np.einsum("kq,lkq->lq", weights, (estimates + errors + line) @ weights)
+        return share(whole - np.einsum("lkq,lkq->lq", left, errors @ left + line @ weights), whole)
 
     def _from_columns(self, rows: np.ndarray) -> np.ndarray:
         """A = D C D, with D from the columns' reliabilities and C from all lines' estimates."""
         weights, size = self._weights, len(self._weights)
         genetic, correlation = self._pooled
-        reliability = read_rows(self._dataset["reliability"], rows)[:, :size]
+        reliability = read_rows(self._dataset[f"{self._prefix}reliability"], rows)[:, :size]
         spreads = np.sqrt(reliability * genetic.diagonal())
         explained = [((spreads * w) @ correlation * spreads) @ w for w in weights.T]
         return share(np.transpose(explained), (genetic @ weights * weights).sum(axis=0))
@@ -140,11 +194,12 @@ class SumReliabilities:
     def _pooled(self) -> tuple[np.ndarray, np.ndarray]:
         dataset, size = self._dataset, len(self._weights)
         scale, n_lines = dataset["scale"].to_numpy()[:size], dataset.sizes["line"]
-        genetic = dataset["genetic_covariance"].to_numpy()[:size, :size] / np.outer(scale, scale)
+        genetic = standardised_sum(dataset, "genetic", *("nonadditive", "line") * self._total)
+        values = dataset["genetic_value" if self._total else "gebv"]
         rows = np.arange(0, n_lines, -(-n_lines // _LINES_FOR_CORRELATIONS))
         products = np.zeros((size, size))
         for tile in row_tiles(len(rows), size):
-            estimates = read_rows(dataset["gebv"], rows[tile])[:, :size] / scale
+            estimates = read_rows(values, rows[tile])[:, :size] / scale
             products += estimates.T @ estimates
         lengths = np.sqrt(np.maximum(products.diagonal(), 1e-150))
         return genetic, products / np.outer(lengths, lengths)

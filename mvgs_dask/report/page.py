@@ -17,6 +17,7 @@ from mvgs_dask.breeding.selection.criteria import parse_index
 from mvgs_dask.breeding.selection.measures import TraitModel, line_measures, trait_models
 from mvgs_dask.breeding.selection.ranking import select
 from mvgs_dask.breeding.selection.targets import Environments, describe_weights
+from mvgs_dask.prediction.known_lines import has_other_values
 from mvgs_dask.report import page_tables, plain_words, plots, residual_plots, trait_correlations
 from mvgs_dask.report.connections import describe
 from mvgs_dask.report.field_maps import field_maps
@@ -132,6 +133,7 @@ def _line_sections(
     measures = line_measures(fit.dataset, shown)
     traits = [model.name for model in shown]
     reliability = fit.reliability
+    total = ranking is not None and ranking.attrs.get("value") == "total"
     if ranking is None:
         lines, best, ranked = page_tables.line_table(fit, measures, shown), [], None
     else:
@@ -140,11 +142,11 @@ def _line_sections(
             "index": plain_words.index_in_words(weights),
             "standardised": standardise,
             "limits": ranking.attrs.get("limits", ()),
-            "total": ranking.attrs.get("value") == "total",
             "on_index": ranking["index"].is_monotonic_decreasing,
             "named": bool(measures.index.isin(best[:1]).any()),
         }
     return {
+        "total": has_other_values(fit.dataset) if ranking is None else total,
         "traits": traits,
         "n_traits": len(models),
         "n_lines": len(measures),

@@ -12,7 +12,8 @@ import pandas as pd
 
 from mvgs_dask.breeding.selection.measures import TraitModel, mean_weights
 from mvgs_dask.breeding.selection.ranking import environment_classes
-from mvgs_dask.reliability.weighted_sums import SumReliabilities
+from mvgs_dask.prediction.known_lines import has_other_values
+from mvgs_dask.reliability.weighted_sums import SumReliabilities, has_reliabilities
 from mvgs_dask.report.svg import shortened
 from mvgs_dask.results.fit_result import Fit
 from mvgs_dask.results.result_tables import variance_table
@@ -37,7 +38,8 @@ _HEADINGS = {
     "n_records": "Records",
     "n": "Records",
     "h2": "h²",
-    "h2_entry_mean": "h² of entry means",
+    "h2_broad": "Broad-sense h²",
+    "h2_entry_mean": "Mean reliability",
     "h2_se": "SE of h²",
     "genetic": "Genetic variance",
     "residual": "Residual variance",
@@ -50,7 +52,7 @@ _HEADINGS = {
     "accuracy_no_parents": "No parent tested",
     "accuracy_within": "Within groups",
 }
-_SHARES = ("h2", "h2_se", "h2_entry_mean", "slope", "gain")
+_SHARES = ("h2", "h2_se", "h2_broad", "h2_entry_mean", "slope", "gain")
 _STYLES = {"observed": ".8g", "studentised": ".1f"}
 
 
@@ -73,7 +75,7 @@ def line_table(fit: Fit, measures: pd.DataFrame, models: Sequence[TraitModel]) -
         for key in measures
         if key[1] == "performance"
     ]
-    reliable = "reliability" in fit.dataset
+    reliable = has_reliabilities(fit.dataset, total=True)
     most = min(_MOST_CELLS // (measures.shape[1] + reliable * len(models) + 3), MOST_LINES)
     shown = np.full(len(measures), len(measures) <= most)
     each = most // len(orders) // 2
@@ -102,7 +104,8 @@ def _reliabilities(fit: Fit, models: Sequence[TraitModel], lines: np.ndarray) ->
     """Of the traits' performances, for these lines alone: all lines' would take long."""
     weights = mean_weights(models, fit.dataset.sizes["column"])
     ascending, place = np.unique(lines, return_inverse=True)
-    return SumReliabilities(fit.dataset, weights, Notes(silent=True)).of(ascending)[place]
+    found = SumReliabilities(fit.dataset, weights, Notes(silent=True), total=True)
+    return found.of(ascending)[place]
 
 
 def ranking_table(ranking: pd.DataFrame, traits: Sequence[str]) -> Table:
@@ -119,9 +122,12 @@ def ranking_table(ranking: pd.DataFrame, traits: Sequence[str]) -> Table:
 def column_table(fit: Fit) -> Table:
     """Each trait's groups of like environments are lettered, the largest first."""
     table = variance_table(fit.dataset).drop(columns=["genetic_se", "residual_se"], errors="ignore")
-    if "h2_entry_mean" in table:
-        beside = list(table).index("h2_se" if "h2_se" in table else "h2") + 1
-        table.insert(beside, "h2_entry_mean", table.pop("h2_entry_mean"))
+    if not has_other_values(fit.dataset):
+        table = table.drop(columns="h2_broad", errors="ignore")
+    beside = list(table).index("h2_se" if "h2_se" in table else "h2") + 1
+    for name in ("h2_entry_mean", "h2_broad"):
+        if name in table:
+            table.insert(beside, name, table.pop(name))
     classes = environment_classes(fit)[["trait", "env", "class"]]
     if classes.groupby("trait")["class"].nunique().max() > 1:
         classes["group"] = classes.groupby("trait")["class"].transform(_lettered)

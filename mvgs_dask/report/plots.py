@@ -46,8 +46,10 @@ def heritability(fit: Fit) -> Plot:
     data = pd.DataFrame(values, fit.dataset["column"].to_numpy()).dropna(subset="h2")
     if len(data) > _MOST_ROWS:
         return histogram("Heritability", data["h2"], "Trait-environment combinations").finish(data)
-    series = {"Entry means": (data["h2_entry_mean"], ORANGE)} if "h2_entry_mean" in data else {}
-    series["One record"] = data["h2"], BLUE
+    series = (
+        {"Mean reliability": (data["h2_entry_mean"], ORANGE)} if "h2_entry_mean" in data else {}
+    )
+    series["h² of one record"] = data["h2"], BLUE
     return dot_rows("Heritability", series, (0, 1), data.get("h2_se")).finish(data)
 
 

@@ -89,6 +89,7 @@ def _variances(problem: Problem, solution: Solution) -> dict[str, np.ndarray]:
         "genetic_covariance": np.sum(variances.genetic, axis=0),
         "residual_covariance": variances.residual,
         "heritability": problem.mixed_model.heritability(solution.variances),
+        "broad_heritability": problem.mixed_model.heritability(solution.variances, broad=True),
         "term": np.array([key.name for key in terms], object),
         "term_kind": np.array([key.kind for key in terms], object),
         "term_covariance": np.array([variances[key] for key in terms]),

@@ -36,6 +36,7 @@ GROUPS = {
         ),
         "residual_covariance": Variable("column column_2", "Residual covariance at weight 1"),
         "heritability": Variable("column", "Genetic variance over the sum of all variances"),
+        "broad_heritability": Variable("column", "The same, of the whole genetic value", 3),
         "term": Variable("term", "Name of a kernel, 'kinship', 'identity' or a random term"),
         "term_kind": Variable("term", "'genetic', 'nonadditive', 'line' or 'random'"),
         "term_covariance": Variable("term column column_2", "Covariance of each term"),
@@ -167,6 +168,9 @@ GROUPS = {
             "line kept_pair", "Of the line's estimates of the kept sums; upper triangle", 2
         ),
         "error_covariance": Variable("line kept_pair", "Of their errors; upper triangle", 2),
+        "total_reliability": Variable("line column", "Reliability of `genetic_value`", 3),
+        "total_estimate_covariance": Variable("line kept_pair", "As above, of `genetic_value`", 3),
+        "total_error_covariance": Variable("line kept_pair", "As above, of its errors", 3),
     },
     "With exact reliabilities": {
         "cell_line": Variable("cell", "Row of a line with records in a column", on_demand=True),
@@ -247,7 +251,7 @@ def check_dataset(dataset: xr.Dataset, source: str) -> None:
     """Refuse a model that lacks a required variable, or has one with other dimensions."""
     for name, variable in VARIABLES.items():
         if name not in dataset.variables:
-            if name in GROUPS[_ALWAYS]:
+            if name in GROUPS[_ALWAYS] and variable.since == 1:
                 raise InputError(f"The model {source} is incomplete: it has no {name!r}.")
         elif dataset[name].dims != variable.dims:
             raise InputError(

@@ -166,7 +166,7 @@ def variance_table(dataset: xr.Dataset) -> pd.DataFrame:
         table["other"] = variances[other].sum(axis=0)
     if "reliability" in dataset:
         table["h2_entry_mean"] = _entry_mean_heritability(dataset)
-    return pd.DataFrame(table)
+    return pd.DataFrame(table | _present(dataset, {"h2_broad": "broad_heritability"}))
 
 
 def _entry_mean_heritability(dataset: xr.Dataset) -> np.ndarray:

@@ -9,6 +9,7 @@ import xarray as xr
 
 from mvgs_dask.breeding.selection.axes import GENERAL_SHARE, Axes, principal_axes
 from mvgs_dask.breeding.selection.targets import Environments, column_weights
+from mvgs_dask.prediction.known_lines import genetic_values
 from mvgs_dask.results.fit_result import Fit
 from mvgs_storage.common.errors import InputError
 
@@ -99,13 +100,13 @@ def mean_weights(models: Sequence[TraitModel], n_columns: int) -> np.ndarray:
 
 
 def line_measures(values: xr.Dataset, models: Sequence[TraitModel]) -> pd.DataFrame:
-    """Lines x (trait, measure), from `gebv`."""
+    """Lines x (trait, measure), of their whole genetic values."""
     n_lines = values.sizes["line"]
     table: dict[tuple[str, str], np.ndarray] = {}
     for piece in line_pieces(values):
-        gebv = values["gebv"].variable[piece].to_numpy().astype(np.float64)
+        whole = genetic_values(values, np.arange(n_lines)[piece]).astype(np.float64)
         for model in models:
-            for name, measure in model.measures(gebv).items():
+            for name, measure in model.measures(whole).items():
                 if piece.start == 0:
                     table[model.name, name] = np.empty(n_lines)
                 table[model.name, name][piece] = measure

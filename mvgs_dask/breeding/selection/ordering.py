@@ -20,6 +20,7 @@ from mvgs_dask.breeding.selection.sheet import Sheet
 from mvgs_dask.breeding.selection.targets import Environments, describe_weights, warn_of_scales
 from mvgs_dask.linalg.tiles import TILE, row_tiles
 from mvgs_dask.prediction.known_lines import has_other_values
+from mvgs_dask.reliability.weighted_sums import has_reliabilities
 from mvgs_dask.results.fit_result import Fit
 from mvgs_storage.common.errors import InputError, Notes, logger, suggestion
 from mvgs_storage.common.resources import headroom, parse_size, release_memory, require
@@ -48,7 +49,7 @@ class Request:
     untested: bool = False
     require: Sequence[str] = ()
     checks: Sequence[str] = ()
-    value: str = "breeding"
+    value: str = "total"
     memory: int | str | None = None
     threads: int | None = None
     reading: dict[str, Any] = field(default_factory=dict)  # of the candidates
@@ -184,8 +185,11 @@ class Ranking:
         """Columns x (the traits' means, then the index), if they have reliabilities."""
         if "reliability" not in fit.dataset:
             return None
-        if total:
-            logger.info("Reliabilities are those of breeding values, so --value total has none.")
+        if not has_reliabilities(fit.dataset, total):
+            self._notes.warn(
+                "This model holds reliabilities of breeding values only, which --value breeding "
+                "ranks on. A new fit with --reliability approximate has those of whole values."
+            )
             return None
         means, index = mean_weights(self.models, fit.dataset.sizes["column"]), self.index.of_columns
         if index is None:

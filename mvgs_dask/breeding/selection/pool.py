@@ -22,7 +22,9 @@ class FittedLines:
         self, dataset: xr.Dataset, total: bool, sums: np.ndarray | None, notes: Notes
     ) -> None:
         self.dataset, self._total = dataset, total
-        self._reliabilities = None if sums is None else SumReliabilities(dataset, sums, notes)
+        self._reliabilities = None
+        if sums is not None:
+            self._reliabilities = SumReliabilities(dataset, sums, notes, total)
         self.has_reliabilities = sums is not None
 
     def __len__(self) -> int:
@@ -90,7 +92,7 @@ class NewLines(FittedLines):
         if (relatedness := found.relatedness()) is not None:
             dataset["relatedness"] = (("line", "projection"), relatedness)
         super().__init__(dataset, total, None, notes)
-        self._found = {} if sums is None else found.reliabilities(sums)
+        self._found = {} if sums is None or total else found.reliabilities(sums)
         self.has_reliabilities = bool(self._found)
         self._counts = np.zeros(len(self), np.int64)
         known = np.flatnonzero(found.rows_in_fit >= 0)

@@ -24,7 +24,7 @@ def select(
     untested: bool = False,
     require: Sequence[str] | str = (),
     checks: Sequence[str] | str = (),
-    value: Literal["breeding", "total"] = "breeding",
+    value: Literal["breeding", "total"] = "total",
     memory: int | str | None = None,
     threads: int | None = None,
     min_overlap: float | None = None,
@@ -56,8 +56,8 @@ def select(
         require: Culling limits such as "protein<13.5", on a trait in its own units or on any
             column of the result.
         checks: Names of check lines; each trait is also given as a percentage of their mean.
-        value: "breeding" ranks parents. "total" ranks varieties, on all genetic terms and the
-            line effect.
+        value: "total" ranks lines to advance or cull, on all genetic terms and the line effect.
+            "breeding" ranks parents, on what they pass on.
         memory: A cap on the process's peak memory, such as "2GB".
         threads: For predicting candidates. Default: all cores.
         min_overlap: The least share of the model's markers that candidates must have.

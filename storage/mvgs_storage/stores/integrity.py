@@ -12,7 +12,7 @@ from mvgs_storage.files.atomic import describe_kind
 from mvgs_storage.files.folders import Folder, LocalFolder
 
 # What this release writes. It reads every earlier version too.
-FORMAT_VERSIONS = {"genotypes": 1, "phenotypes": 1, "model": 2}
+FORMAT_VERSIONS = {"genotypes": 1, "phenotypes": 1, "model": 3}
 
 ROOT_METADATA = "zarr.json"
 CHECKSUM_BYTES = 4
