@@ -13,7 +13,7 @@ KERNELS = ("additive", "dominance", "epistasis", "gaussian", "arccosine", "auto"
 ROUTES = ("auto", "markers", "spectral", "evd", "direct", "sparse", "pcg")
 RANDOM_COVARIANCES = ("diag", "us")
 GENOTYPED_MEANS = ("auto", "fitted", "founders")
-OUTLIERS = ("warn", "drop", "keep")
+OUTLIERS = ("auto", "warn", "drop", "keep")
 RELIABILITIES = ("auto", "exact", "approximate", "sampled", "none")
 _COVARIANCE = re.compile(r"auto|us|diag|cs|fa[1-9]\d*|sfa[1-9]\d*,[1-9]\d*")
 
@@ -32,7 +32,7 @@ class ModelOptions:
     reliability: str = "auto"
     standard_errors: bool = False
     samples: int | None = None  # simulations behind sampled reliabilities, errors and traces
-    outliers: str = "warn"
+    outliers: str = "auto"
     random_covariance: str = "diag"
     polygenic: float | None = None  # with a pedigree, the share of the variance that markers miss
     parent_groups: str | None = None

@@ -117,8 +117,9 @@ model = together(
     click.option(
         "--outliers",
         type=click.Choice(OUTLIERS),
-        default="warn",
-        help="Name bad plots, fit without them, or keep them in silence. Default: warn.",
+        default="auto",
+        help="Leave out gross errors and name other outliers; only name them; leave out all; or "
+        "keep all in silence. Default: auto.",
     ),
     click.option("--env-covariates", metavar="FILE", help="One row per environment."),
     click.option(

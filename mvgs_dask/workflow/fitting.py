@@ -61,7 +61,7 @@ def fit(
     random_covariance: Literal["diag", "us"] | None = "diag",
     kernels: Names = "additive",
     line_effect: bool | None = None,
-    outliers: Literal["warn", "drop", "keep"] | None = "warn",
+    outliers: Literal["auto", "warn", "drop", "keep"] | None = "auto",
     kinship: Table | None = None,
     bend_kinship: bool = False,
     pedigree: Table | None = None,
@@ -129,7 +129,8 @@ def fit(
     line_effect
         Whether to fit what the markers miss about a line. Default: if lines have several records.
     outliers
-        Name bad plots, fit without them, or keep them in silence.
+        "auto" leaves out gross errors and names other outliers. "warn" only names them, "drop"
+        leaves out all, and "keep" keeps all in silence.
     kinship, bend_kinship
         Relationships in place of markers, or "identity"; and whether to mend negative eigenvalues.
     pedigree, polygenic
@@ -182,6 +183,10 @@ class Job:
         inputs, problem = read_inputs(genotypes, phenotypes, settings, self.notes)
         if settings.sources.warm_start is not None:
             problem = warm_started(problem, settings.sources.warm_start)
+        restate = partial(_restated, relationships=inputs.relationships, settings=settings)
+        self._outliers = OutlierCheck(inputs.records, settings.model.outliers, restate)
+        with problem.within_threads():
+            problem = self._outliers.screened(problem)
         self.problem, self._covariates = problem, inputs.covariates
         self.identity = identity_of(problem, settings)
         if (table := inputs.covariates) is None:
@@ -189,8 +194,6 @@ class Job:
         else:
             self.identity["env_covariates"] = digest([table.to_numpy(float)], table.index)
         self._described = describe_run(problem, inputs, settings)
-        restate = partial(_restated, relationships=inputs.relationships, settings=settings)
-        self._outliers = OutlierCheck(inputs.records, settings.model.outliers, restate)
         del inputs
         release_memory()
 
