@@ -110,5 +110,6 @@ class Settings:
 
 def options_among(arguments: dict[str, Any], besides: tuple[str, ...]) -> dict[str, Any]:
     """The options among a public call's arguments, unknown ones too, which `Settings` refuses."""
-    named = {name: value for name, value in arguments.items() if name not in (*besides, "unknown")}
+    besides = (*besides, "unknown", "encoding")  # `keywords.public` has taken the encoding
+    named = {name: value for name, value in arguments.items() if name not in besides}
     return named | arguments["unknown"]

@@ -13,6 +13,7 @@ from mvgs_dask.design.building import build_design
 from mvgs_dask.design.record_options import RecordOptions
 from mvgs_dask.design.records import read_records
 from mvgs_storage.common.errors import Notes
+from mvgs_storage.common.keywords import encoded_as
 from mvgs_storage.stores.phenotype_store import import_phenotypes
 from mvgs_storage.tables.csv_output import write_csv
 
@@ -67,7 +68,8 @@ SAVED = {
 @pytest.mark.parametrize("name", SAVED)
 def test_every_way_of_saving_gives_the_same_records(name, tmp_path):
     (tmp_path / name).write_bytes(SAVED[name])
-    assert read(tmp_path / name)[0] == expected()
+    with encoded_as("cp1252" if name == "german.csv" else None):
+        assert read(tmp_path / name)[0] == expected()
 
 
 def test_workbooks_parquet_stores_and_wide_tables(tmp_path):

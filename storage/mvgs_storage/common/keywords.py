@@ -1,16 +1,20 @@
-"""Messages name options as flags. For a Python caller they are reworded as keywords."""
+"""What holds for the whole of a call: who makes it, and the encoding of their files.
+
+Messages name options as flags. For a Python caller they are reworded as keywords.
+"""
 
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import wraps
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 _caller: ContextVar[str | None] = ContextVar("caller", default=None)
+declared_encoding: ContextVar[str | None] = ContextVar("encoding", default=None)
 _KEYWORDS = {
     "trait": "traits",
     "kernel": "kernels",
@@ -32,8 +36,8 @@ _PHRASES = {
 # Words that are an option's value when they follow its flag.
 _VALUES = (
     r"auto|pegs|thgs|mlgs|reml|us|diag|cs|s?fa\d[\d,]*\d?|common|identity|exact|approximate|sampled"
-    r"|none|evd|direct|pcg|spectral|markers|cv\d|forward|drop|keep|first|merge|dominance|gaussian"
-    r"|rows|columns|GT|DS|gt|ds|total|f1|dh|fitted|founders|\d+[MG]i?B"
+    r"|none|evd|direct|pcg|spectral|markers|cv\d|forward|drop|warn|keep|first|merge|dominance|gaussian"
+    r"|rows|columns|GT|DS|gt|ds|total|f1|dh|fitted|founders|cp\d+|utf-16-le|\d+[MG]i?B"
 )
 # What stands in quotes is the user's own text, and what stands in backticks is a command.
 _FLAG = re.compile(
@@ -61,12 +65,26 @@ def called_from(caller: str) -> Iterator[None]:
         _caller.reset(token)
 
 
+@contextmanager
+def encoded_as(encoding: str | None) -> Iterator[None]:
+    """Read text that is not UTF-8 in this encoding. None leaves that of an outer call."""
+    token = declared_encoding.set(encoding or declared_encoding.get())
+    try:
+        yield
+    finally:
+        declared_encoding.reset(token)
+
+
 def public(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """A call whose errors and warnings name keywords, unless a command makes it."""
+    """A call whose errors and warnings name keywords, unless a command makes it.
+
+    Its keyword `encoding` is taken here, and holds for every file that the call reads.
+    """
 
     @wraps(function)
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        with called_from("python"):
+        encoding: Any = keywords.pop("encoding", None)
+        with called_from("python"), encoded_as(encoding):
             try:
                 return function(*arguments, **keywords)
             except ValueError as error:  # InputError among them

@@ -1,25 +1,24 @@
 """Opening a file's bytes, decompressed by what it holds and not by its name, within limits."""
 
 import atexit
-import bz2
-import gzip
 import io
-import lzma
 import os
 import shutil
 import tempfile
 import zipfile
-import zlib
-from contextlib import ExitStack, suppress
+from collections.abc import Generator
+from contextlib import ExitStack, closing
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
+
+from xopen import xopen
 
 from mvgs_storage.common import limits
 from mvgs_storage.common.errors import InputError, suggestion
 
 PathLike = str | os.PathLike[str]
-DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+_BLOCK_BYTES = 1 << 18
 
 
 def readable_file(path: PathLike) -> Path:
@@ -51,61 +50,73 @@ def allowed_expansion(compressed_bytes: int) -> int:
 
 def open_bytes(path: PathLike, *, has_lines: bool = True) -> io.BufferedReader:
     """The decompressed bytes. Damage, bombs and endless lines raise `InputError` when read."""
+    return as_stream(read_blocks(path, has_lines))
+
+
+def read_blocks(path: PathLike, has_lines: bool = True) -> Generator[bytes, None, None]:
+    """What `open_bytes` reads, a block at a time."""
     file = readable_file(path)
-    with ExitStack() as stack:
-        try:
-            _check_declared_growth(file, path)
-            stream = _decompressed(stack.enter_context(file.open("rb")), path, stack)
-        except PermissionError:
-            raise InputError(f"{path}: no permission to read it.") from None
-        except (*DAMAGE, RuntimeError) as error:
-            raise InputError(f"{path} is damaged or cut short ({error}).") from None
-        allowed = allowed_expansion(file.stat().st_size)
-        guard = _Guard(stream, str(path), allowed, has_lines, stack.pop_all())
-    return io.BufferedReader(guard, 1 << 18)
+    if _declares_more_than_allowed(file):
+        # Refuse it before a parser has filled the memory. A file that is cut short ends in any
+        # four bytes, so the size has to be confirmed.
+        for _ in _limited_blocks(file, path, has_lines):
+            pass
+    return _limited_blocks(file, path, has_lines)
 
 
-def _check_declared_growth(file: Path, path: PathLike) -> None:
-    """Refuses gzip that is past the limit at once, before a parser has filled memory with it."""
-    size = file.stat().st_size
-    allowed = allowed_expansion(size)
+def as_stream(blocks: Generator[bytes, None, None]) -> io.BufferedReader:
+    """Blocks of bytes as a file. Closing it closes them."""
+    return io.BufferedReader(_BlockStream(blocks), _BLOCK_BYTES)
+
+
+def _declares_more_than_allowed(file: Path) -> bool:
+    """Whether this is gzip, whose last four bytes give a size past the limit."""
+    if (size := file.stat().st_size) < 18 or not os.access(file, os.R_OK):
+        return False
     with file.open("rb") as raw:
-        if size < 18 or raw.read(2) != b"\x1f\x8b":
-            return
+        is_gzip = raw.read(2) == b"\x1f\x8b"
         raw.seek(-4, os.SEEK_END)
-        if int.from_bytes(raw.read(4), "little") <= allowed:
-            return
-        raw.seek(0)
-        # A file that is cut short ends in any four bytes, so the size has to be confirmed.
-        with suppress(*DAMAGE), gzip.open(raw) as stream:
-            while stream.read(1 << 20):
-                if stream.tell() > allowed:
-                    raise _overgrown(path)
+        return is_gzip and int.from_bytes(raw.read(4), "little") > allowed_expansion(size)
 
 
-def _overgrown(path: PathLike) -> InputError:
-    return InputError(
-        f"{path} expands to over {limits.MAX_EXPANSION} times its size, which is the limit for "
-        "compressed files. If it is genuine, decompress it first."
-    )
+def _limited_blocks(file: Path, path: PathLike, has_lines: bool) -> Generator[bytes, None, None]:
+    allowed, total, open_line = allowed_expansion(file.stat().st_size), 0, 0
+    with closing(_decompressed_blocks(file, path)) as blocks:
+        for block in blocks:
+            if (total := total + len(block)) > allowed:
+                raise InputError(
+                    f"{path} expands to over {limits.MAX_EXPANSION} times its size, which is the "
+                    "limit for compressed files. If it is genuine, decompress it first."
+                )
+            if (end := block.rfind(b"\n")) < 0:
+                end = block.rfind(b"\r")
+            open_line = len(block) - end - 1 + (open_line if end < 0 else 0)
+            if has_lines and open_line > limits.MAX_LINE_BYTES:
+                raise InputError(
+                    f"{path} has a line longer than the limit of {limits.MAX_LINE_BYTES:,} bytes."
+                )
+            yield block
 
 
-def _decompressed(raw: io.BufferedReader, path: PathLike, stack: ExitStack) -> Any:
-    start = raw.peek(10)[:10]
-    if start.startswith(b"\x1f\x8b"):
-        return stack.enter_context(gzip.open(raw))
-    if start.startswith(b"BZh") and start[4:] == b"1AY&SY":
-        return stack.enter_context(bz2.open(raw))
-    if start.startswith(b"\xfd7zXZ"):
-        return stack.enter_context(lzma.open(raw))
-    if start.startswith(b"\x28\xb5\x2f\xfd"):
-        import pyarrow as pa
-
-        return stack.enter_context(pa.CompressedInputStream(raw, "zstd"))
-    if start.startswith(b"PK\x03\x04"):
-        archive = stack.enter_context(zipfile.ZipFile(raw))
-        return stack.enter_context(archive.open(_only_member(archive, path)))
-    return raw
+def _decompressed_blocks(file: Path, path: PathLike) -> Generator[bytes, None, None]:
+    try:
+        with ExitStack() as stack:
+            # Without a name, xopen goes by the content: browsers unpack a .gz and keep its name.
+            raw = stack.enter_context(open(os.open(file, os.O_RDONLY), "rb"))
+            stream: IO[bytes]
+            if raw.peek(4).startswith(b"PK\x03\x04"):
+                archive = stack.enter_context(zipfile.ZipFile(raw))
+                stream = stack.enter_context(archive.open(_only_member(archive, path)))
+            else:
+                stream = stack.enter_context(xopen(raw, "rb", threads=0))
+            while block := stream.read(_BLOCK_BYTES):
+                yield block
+    except (InputError, MemoryError):
+        raise
+    except PermissionError:
+        raise InputError(f"{path}: no permission to read it.") from None
+    except Exception as error:  # each decompressor has errors of its own
+        raise InputError(f"{path} is damaged or cut short ({error}).") from None
 
 
 def _only_member(archive: zipfile.ZipFile, path: PathLike) -> str:
@@ -123,36 +134,19 @@ def _only_member(archive: zipfile.ZipFile, path: PathLike) -> str:
     return names[0]
 
 
-class _Guard(io.RawIOBase):
-    def __init__(
-        self, stream: Any, name: str, allowed: int, has_lines: bool, resources: ExitStack
-    ) -> None:
-        self._stream, self._name, self._resources = stream, name, resources
-        self._allowed, self._total, self._open_line = allowed, 0, 0
-        self._has_lines = has_lines
+class _BlockStream(io.RawIOBase):
+    def __init__(self, blocks: Generator[bytes, None, None]) -> None:
+        self._blocks, self._rest = blocks, memoryview(b"")
 
     def readable(self) -> bool:
         return True
 
     def readinto(self, buffer: Any) -> int:
-        try:
-            data = self._stream.read(min(len(buffer), 1 << 20))
-        except DAMAGE as error:
-            raise InputError(f"{self._name} is damaged or cut short ({error}).") from None
-        self._total += len(data)
-        if self._total > self._allowed:
-            raise _overgrown(self._name)
-        end = data.rfind(b"\n")
-        if end < 0:
-            end = data.rfind(b"\r")
-        self._open_line = len(data) - end - 1 + (self._open_line if end < 0 else 0)
-        if self._has_lines and self._open_line > limits.MAX_LINE_BYTES:
-            raise InputError(
-                f"{self._name} has a line longer than the limit of {limits.MAX_LINE_BYTES:,} bytes."
-            )
-        buffer[: len(data)] = data
-        return len(data)
+        self._rest = self._rest or memoryview(next(filter(None, self._blocks), b""))
+        size = min(len(buffer), len(self._rest))
+        buffer[:size], self._rest = self._rest[:size], self._rest[size:]
+        return size
 
     def close(self) -> None:
-        self._resources.close()
+        self._blocks.close()
         super().close()

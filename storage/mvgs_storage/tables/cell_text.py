@@ -7,6 +7,8 @@ import unicodedata
 from decimal import Decimal
 from typing import Any
 
+from mvgs_storage.common.errors import InputError
+
 # Compared in lower case.
 MISSING_WORDS = frozenset(
     {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "null", "none", "\\n"}
@@ -86,7 +88,10 @@ def cell_text(value: Any) -> str:
             return ""
         return str(int(value)) if value.is_integer() and abs(value) < 1e16 else repr(float(value))
     if isinstance(value, bytes):
-        return trimmed(value.decode(errors="replace"))
+        try:
+            return trimmed(value.decode())
+        except UnicodeDecodeError:
+            raise InputError(f"The cell {value[:60]!r} is not UTF-8; store it as text.") from None
     if isinstance(value, datetime.datetime):
         return value.isoformat(" ").removesuffix(" 00:00:00")
     return str(value)

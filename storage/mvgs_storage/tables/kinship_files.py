@@ -15,6 +15,7 @@ from mvgs_storage.common import limits
 from mvgs_storage.common.errors import InputError, Notes
 from mvgs_storage.common.resources import Panel, TooLittleMemory, refusal, require
 from mvgs_storage.files.compression import readable_file
+from mvgs_storage.files.decoding import open_text
 from mvgs_storage.tables.cell_text import (
     canonical,
     cell_text,
@@ -25,7 +26,7 @@ from mvgs_storage.tables.cell_text import (
 )
 from mvgs_storage.tables.delimited import SPACES, split_lines
 from mvgs_storage.tables.layout import Row
-from mvgs_storage.tables.text import ONE_SHEET, open_text, stream_rows, table_format
+from mvgs_storage.tables.text import ONE_SHEET, stream_rows, table_format
 from mvgs_storage.tables.unique_names import checked_lines
 
 Matrix = tuple[list[str], np.ndarray]  # names; values with NaN where the source has none

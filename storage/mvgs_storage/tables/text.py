@@ -1,7 +1,6 @@
 """Text files and tables as people save them, read row by row."""
 
 import codecs
-import io
 import re
 import zipfile
 from collections.abc import Collection, Generator, Iterator
@@ -12,7 +11,8 @@ from typing import TextIO
 
 from mvgs_storage.common import limits
 from mvgs_storage.common.errors import InputError, Notes
-from mvgs_storage.files.compression import PathLike, open_bytes, readable_file
+from mvgs_storage.files.compression import PathLike, readable_file
+from mvgs_storage.files.decoding import open_text
 from mvgs_storage.tables.cell_text import cell_text, restored
 from mvgs_storage.tables.delimited import NO_SEPARATOR, find_separator, is_list, split_lines
 from mvgs_storage.tables.layout import (
@@ -30,23 +30,11 @@ _NO_HINTS = Hints()
 _SAMPLE_ROWS = 200
 _SAMPLE_CHARACTERS = 500_000
 _TWO_CELLS = re.compile(r"[^\s,;|] *[\t,;|]+ *[^\s,;|]")
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 ONE_SHEET = "save the one that is meant as a file of its own."  # where no option names a sheet
 _GENOTYPE_SHEET = (
     "give --sheet. In `fit` and `cv` that option is for the records, so import the genotypes "
     "first: mvgs import BOOK.xlsx --sheet NAME --out lines.zarr"
 )
-_FOREIGN = {
-    b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook; save it as xlsx or CSV",
-    b"RDX": "an R data file; save the table with write.csv",
-    b"X\n\0\0": "an R data file; save the table with write.csv",
-    b"%PDF": "a PDF, not a table",
-}
 
 
 def _as_windows_text(error: UnicodeError) -> tuple[str, int]:
@@ -56,33 +44,6 @@ def _as_windows_text(error: UnicodeError) -> tuple[str, int]:
 
 # Decided byte by byte, since the first accent may come after a million plain lines.
 codecs.register_error("mvgs-windows", _as_windows_text)
-
-
-def open_text(path: PathLike) -> TextIO:
-    """The file as text, whatever its compression, encoding and line ends."""
-    stream = open_bytes(path)
-    try:
-        encoding = _encoding(stream.peek(4096)[:4096], path)
-    except InputError:
-        stream.close()
-        raise
-    errors = "mvgs-windows" if encoding == "utf-8-sig" else "replace"
-    return io.TextIOWrapper(stream, encoding, errors)
-
-
-def _encoding(start: bytes, path: PathLike) -> str:
-    for mark, encoding in _MARKS:
-        if start.startswith(mark):
-            return encoding
-    for mark, what in _FOREIGN.items():
-        if start.startswith(mark) and (b"\0" in start or mark == b"%PDF"):
-            raise InputError(f"{path} is {what}.")
-    if b"\0" not in start:
-        return "utf-8-sig"
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    if min(even, odd) == 0 and 4 * max(even, odd) > len(start):
-        return "utf-16-be" if even else "utf-16-le"
-    raise InputError(f"{path} holds NUL bytes: it is neither text nor a known kind of table.")
 
 
 def table_format(path: PathLike) -> str:
