@@ -55,6 +55,7 @@ def fit(
     missing: Names = None,
     decimal: Literal[".", ","] | None = None,
     sheet: Names = None,
+    encoding: str | None = None,
     method: Method | None = "auto",
     covariance: str | None = "auto",
     residual: Literal["us", "diag", "common"] | None = None,
@@ -117,6 +118,8 @@ def fit(
         A column w; the residual variance of a record is sigma^2 / w.
     missing, decimal, sheet
         Further codes for a missing value, the decimal mark, and the sheets of a workbook.
+    encoding
+        Of the text files that are not UTF-8, such as "cp1252".
     method
         "auto" is "pegs", or "mlgs" for selected records and for small trials with `spatial`.
         "reml" gives standard errors.

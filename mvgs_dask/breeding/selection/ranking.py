@@ -36,6 +36,7 @@ def select(
     field: str | None = None,
     missing: Sequence[str] | str | None = None,
     sheet: str | None = None,
+    encoding: str | None = None,
     scratch: str | PathLike[str] | None = None,
 ) -> pd.DataFrame:
     """Rank lines on an index over traits, best first.
@@ -65,6 +66,7 @@ def select(
         same_alleles: Trust markers without allele names, even if their frequencies look reversed.
         markers_in, coding, ploidy, field, missing, sheet, scratch: How to read the candidates,
             as in `open_genotypes`.
+        encoding: Of the text files that are not UTF-8, such as "cp1252".
 
     Returns:
         A row for each line: `rank`, `id`, `index`, `n_records`, and for each trait its
