@@ -24,7 +24,11 @@ from mvgs_dask.reliability.cell_means import Cells
 from mvgs_dask.reliability.exact import ExactReliability
 from mvgs_dask.reliability.own_records import Approximation
 from mvgs_dask.reliability.share import share
-from mvgs_dask.reliability.weighted_sums import SumReliabilities, standardised_weights
+from mvgs_dask.reliability.weighted_sums import (
+    SumReliabilities,
+    standardised_sum,
+    standardised_weights,
+)
 from mvgs_storage.common.errors import InputError, Notes
 from mvgs_storage.common.resources import (
     blas_threads,
@@ -158,10 +162,13 @@ class Candidates:
         self._relations.add_markers(values, random_effects(len(variances)) / variances.sum() ** 0.5)
         return values
 
-    def reliabilities(self, weights: np.ndarray | None = None) -> dict[str, np.ndarray]:
+    def reliabilities(
+        self, weights: np.ndarray | None = None, total: bool = False
+    ) -> dict[str, np.ndarray]:
         """`reliability` and perhaps `reliability_se`, of the sums gebv @ weights or of the columns.
 
-        They are NaN where environments without records have a part.
+        With `total` the sums are of whole genetic values. They are NaN where environments without
+        records have a part.
         """
         if isinstance(self._relations, ByParents) and weights is None:
             return {"reliability": self._relations.parental_reliabilities()}
@@ -171,9 +178,17 @@ class Candidates:
         sums, known = standardised_weights(dataset, np.eye(size) if weights is None else weights)
         method = dataset["reliability"].attrs["method"]
         if method == "sampled":
-            found = self._sampled(sums)
+            found = self._sampled(sums, total)
+        elif method == "exact":
+            found = self._exact(sums, weights, total)
         else:
-            found = (self._exact if method == "exact" else self._approximate)(sums, weights)
+            found = self._approximate(sums, total)
+        # Markers alone do not say which lines have records of their own.
+        if found and (total or method == "approximate"):
+            own = None if weights is None else SumReliabilities(dataset, weights, self.notes, total)
+            for ours, theirs in self._known():
+                stored = own.of(theirs) if own else read_rows(dataset["reliability"], theirs)
+                found["reliability"][ours] = stored
         for values in found.values():
             values[:, ~known] = np.nan
         return found
@@ -205,7 +220,9 @@ class Candidates:
             : self._dataset["standardised_covariance"].attrs.get("in_breeding_value")
         ]
 
-    def _exact(self, sums: np.ndarray, weights: np.ndarray | None) -> dict[str, np.ndarray]:
+    def _exact(
+        self, sums: np.ndarray, weights: np.ndarray | None, total: bool
+    ) -> dict[str, np.ndarray]:
         cells, training = Cells.from_dataset(self._dataset), self._relations.training
         cells = replace(cells, line=np.searchsorted(training, cells.line))
         exact = ExactReliability(cells, len(self.lines))
@@ -219,15 +236,18 @@ class Candidates:
             return {}
         exact.factorise(self._relations.among(self._terms))
         reliability = np.zeros((len(self.lines), sums.shape[1]), np.float32)
-        for tile, parts, diagonals in self._relations.tiles(self._genetic_terms):
-            found = exact.of(parts, diagonals, sums[:, :1] if weights is None else sums)
+        terms, explain = (
+            (self._terms, exact.of_totals) if total else (self._genetic_terms, exact.of)
+        )
+        for tile, parts, diagonals in self._relations.tiles(terms):
+            found = explain(parts, diagonals, sums[:, :1] if weights is None else sums)
             if weights is None:
                 reliability[tile, : len(sums)] = found.reliability
             else:
                 reliability[tile] = share(*(np.einsum("lqq->lq", part) for part in found[1:]))
         return {"reliability": reliability}
 
-    def _approximate(self, sums: np.ndarray, weights: np.ndarray | None) -> dict[str, np.ndarray]:
+    def _approximate(self, sums: np.ndarray, total: bool) -> dict[str, np.ndarray]:
         dataset, relations = self._dataset, self._relations
         approximation = Approximation.from_dataset(dataset)
         rows = np.searchsorted(relations.training, dataset["sample_line"].to_numpy())
@@ -243,28 +263,32 @@ class Candidates:
         for tile, diagonal, curves, closeness in sample.judge(tiles, groups, nowhere):
             no_records = np.zeros((len(curves), len(sums)), np.float32)
             reliability[tile] = approximation.reliabilities(
-                diagonal, curves, closeness.argmax(axis=1), no_records, sums
+                diagonal, curves, closeness.argmax(axis=1), no_records, sums, total
             )
-        # Markers alone do not say which lines have records of their own.
-        own = None if weights is None else SumReliabilities(dataset, weights, self.notes)
-        for ours, theirs in self._known():
-            reliability[ours] = own.of(theirs) if own else read_rows(dataset["reliability"], theirs)
         return {"reliability": reliability}
 
-    def _sampled(self, sums: np.ndarray) -> dict[str, np.ndarray]:
+    def _sampled(self, sums: np.ndarray, total: bool) -> dict[str, np.ndarray]:
         """From the solutions of the fit's simulated trials."""
         dataset, shape = self._dataset, (len(self.lines), sums.shape[1])
         n_draws = dataset.sizes["draw"]
+        if total and self._terms != self._genetic_terms:
+            self.notes.warn(
+                "Sampled reliabilities of new lines are of breeding values only, which --value "
+                "breeding ranks on."
+            )
+            return {}
+        unrelated = total * (standardised_sum(dataset, "line") @ sums * sums).sum(axis=0)
         explained, whole = np.zeros(shape, np.float32), np.zeros(shape, np.float32)
         if "draw_errors" in dataset:
             values = np.empty(shape, np.float32)
             for draw in range(n_draws):
-                for name, total in (("draw_effects", explained), ("draw_errors", whole)):
+                for name, squares in (("draw_effects", explained), ("draw_errors", whole)):
                     values[:] = 0
                     self._relations.add_markers(values, self._drawn_effects(name, draw) @ sums)
-                    total += np.square(values, out=values)
+                    squares += np.square(values, out=values)
             del values
             whole += explained
+            whole += n_draws * unrelated
             for tile in row_tiles(*shape):
                 explained[tile] = found = share(explained[tile], whole[tile])
                 whole[tile] = 2 * found * (1 - found) / n_draws**0.5
@@ -287,7 +311,7 @@ class Candidates:
         variances = (dataset["standardised_covariance"].to_numpy() @ sums * sums).sum(axis=1)
         for tile, _, diagonals in self._relations.tiles(self._genetic_terms):
             explained[tile] = share(
-                explained[tile], np.transpose(diagonals) @ variances[: len(diagonals)]
+                explained[tile], np.transpose(diagonals) @ variances[: len(diagonals)] + unrelated
             )
         return {"reliability": explained, "reliability_se": explained * (2 / n_draws) ** 0.5}
 
