@@ -76,6 +76,8 @@ def cross_validate(
     kinship: Table | None = None,
     bend_kinship: bool = False,
     pedigree: Table | None = None,
+    pedigree_columns: Names = None,
+    unknown_parent: Names = None,
     polygenic: float | None = None,
     genotyped_mean: str | None = None,
     parent_groups: str | None = None,
