@@ -35,6 +35,7 @@ class Origin:
     cohort: np.ndarray | None = None  # of each individual, for the trend; NaN if unknown
     cohort_name: str = "generation"
     contradicted: xr.Dataset = field(default_factory=xr.Dataset)  # parents, by the markers
+    sex: np.ndarray | None = None  # of each individual, as in `vital_records`
 
 
 class DenseBlock(NamedTuple):
@@ -132,6 +133,8 @@ class Pedigree(Relationship):
     ) -> xr.Dataset:
         origin, ancestry = self.origin, self.ancestry
         cohort = ancestry.generation if origin.cohort is None else origin.cohort
+        if origin.sex is not None:
+            model = model.assign(sex=("line", origin.sex))
         return model.assign(
             parent_rows=(("line", "parent"), ancestry.parents, {"base": origin.words}),
             inbreeding=("line", ancestry.inbreeding.astype(np.float32)),

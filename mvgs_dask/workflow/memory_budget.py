@@ -199,6 +199,8 @@ class MemoryBudget:
             kept = [kernels, design, *([records, design] if drops else [{"rows": 4 * shape.rows}])]
             for name, parts in self._solving(shape, model, lines, cap, estimated).items():
                 stages[name] = [*kept, *parts]
+            if model.outliers == "auto":  # a second design, if there are gross errors
+                stages["screening"] = [*stages["design"], records, design]
             stages["outliers"] = [*kept, arrays.judging(shape, model)]
             stages["results"] = [*kept, arrays.results(shape, model, lines, self._panel.markers)]
         else:

@@ -50,8 +50,10 @@ def check_pedigree_options(settings: Settings, has_genotypes: bool) -> None:
     if sources.pedigree is None:
         given = {"polygenic": model.polygenic, "parent-groups": model.parent_groups}
         given |= {"base": sources.base, "genotyped-mean": model.genotyped_mean}
+        given |= {"pedigree-columns": sources.pedigree_columns}
+        given |= {"unknown-parent": sources.unknown_parent}
         for flag, value in given.items():
-            if value is not None:
+            if value is not None and not (isinstance(value, tuple) and not value):
                 raise InputError(f"--{flag} needs --pedigree.")
         return
     if sources.kinship is not None:
@@ -78,7 +80,15 @@ def read_with_pedigree(
     options, sources, memory = settings.model, settings.sources, settings.run.memory
     selector = _base_selector(sources.base)
     labels = selector[:1] if selector else ()
-    table = read_pedigree(sources.pedigree, notes, memory, options.parent_groups, labels)
+    table = read_pedigree(
+        sources.pedigree,
+        notes,
+        memory,
+        options.parent_groups,
+        labels,
+        columns=sources.pedigree_columns,
+        unknown=sources.unknown_parent,
+    )
     names, genotyped = table.names, np.empty(0, np.intp)
     if markers is not None:
         names, genotyped = _with_genotyped(table, markers, notes)
@@ -247,14 +257,12 @@ def _origin(table: PedigreeTable, names: np.ndarray, base: Any, notes: Notes) ->
             words, group_names = f"the parent group {group_names[0]!r}", group_names[1:]
             group = np.maximum(group - 1, -1)
         origin = Origin(words, None, group, group_names)
-    if table.birth_column is not None:
-        labels = table.labels[table.birth_column]
-        text = labels.categories.to_series()
-        years = text.str.extract(r"^(\d{1,4})(?:\.0*)?$|((?:19|20)\d\d)").astype(float).max(axis=1)
-        cohort = np.full(len(names), np.nan)
-        cohort[: len(labels)] = years.to_numpy()[labels.codes]
-        if np.isfinite(cohort).any():
-            origin = replace(origin, cohort=cohort, cohort_name=table.birth_column)
+    without_rows = 0, len(names) - len(table.names)
+    if table.cohort is not None:
+        cohort = np.pad(table.cohort, without_rows, constant_values=np.nan)
+        origin = replace(origin, cohort=cohort, cohort_name=str(table.birth_column))
+    if table.sex is not None:
+        origin = replace(origin, sex=np.pad(table.sex, without_rows))
     if base is None:
         return origin
     rows, words = _base_rows(table, names, base, notes)

@@ -72,7 +72,7 @@ def cross_validate(
     random_covariance: Literal["diag", "us"] | None = "diag",
     kernels: Names = "additive",
     line_effect: bool | None = None,
-    outliers: Literal["warn", "drop", "keep"] | None = "warn",
+    outliers: Literal["auto", "warn", "drop", "keep"] | None = "auto",
     kinship: Table | None = None,
     bend_kinship: bool = False,
     pedigree: Table | None = None,
