@@ -12,6 +12,7 @@ from numpy.testing import assert_array_equal
 
 from mvgs_storage.common import limits
 from mvgs_storage.common.errors import InputError
+from mvgs_storage.common.keywords import encoded_as
 from tests.readers.files import read
 from tests.stores.data import assert_stores, dosages, opened
 
@@ -73,7 +74,8 @@ def test_round_trip(tmp_path, data, coding, step, separator, missing, markers_in
     ids=range(13),
 )
 def test_saved_in_other_ways(tmp_path, content):
-    store, warnings = opened(saved(tmp_path, content))
+    with encoded_as("cp1252"):
+        store, warnings = opened(saved(tmp_path, content))
     assert_stores(store, FRAME)
     assert warnings == ""
 

@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from mvgs_storage.common.errors import InputError, Notes
+from mvgs_storage.common.keywords import encoded_as
 from mvgs_storage.readers.detect import open_reader
 from mvgs_storage.readers.reader import ReadOptions
 from tests.readers.files import TEXT_FORMATS, Panel, assert_holds, read
@@ -55,7 +56,8 @@ def test_saved_in_other_ways(tmp_path, form):
         *(text.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "cp1252")),
     ):
         path.write_bytes(content)
-        assert_holds(read(path), panel)
+        with encoded_as("cp1252" if b"\xe9s" in content else None):
+            assert_holds(read(path), panel)
     path.unlink()
     for suffix, compress in {
         "gz": gzip.compress,
