@@ -92,7 +92,7 @@ class NewLines(FittedLines):
         if (relatedness := found.relatedness()) is not None:
             dataset["relatedness"] = (("line", "projection"), relatedness)
         super().__init__(dataset, total, None, notes)
-        self._found = {} if sums is None or total else found.reliabilities(sums)
+        self._found = {} if sums is None else found.reliabilities(sums, total)
         self.has_reliabilities = bool(self._found)
         self._counts = np.zeros(len(self), np.int64)
         known = np.flatnonzero(found.rows_in_fit >= 0)
