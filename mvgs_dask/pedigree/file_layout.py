@@ -38,7 +38,7 @@ _INDIVIDUAL = _role("i?id|ind|indiv|individual|animal|anim|tag|eartag|progeny|of
 _INDIVIDUAL_OR_GROUP = _role("line|tree|plant|clone|genotype|name")
 # Such as 'grandmother', 'mgs' and 'sire breed'.
 _NO_PARENT = re.compile(rf".*(grand|{_SIRES}|{_DAMS}).*|[mp]g[sd].*|herd|breed|family|fid")
-_NUMBERED_COLUMNS = re.compile(r"(?P<word>v|x|col|column)1 (?P=word)2( (?P=word)3)?")
+_NUMBERED_COLUMNS = re.compile(r"(?P<word>v|x|col|column)1 (?P=word)2( (?P=word)3)?|0 1 2")
 _ABSENT = ("", "-")  # in --pedigree-columns
 _ADVICE = "Give --pedigree-columns ID,SIRE,DAM, by name or number, with - for an absent parent."
 
@@ -89,10 +89,13 @@ def open_pedigree(source: Any, given: list[str], notes: Notes, memory: int | Non
     return read_table(source, expected=expected, notes=notes, memory=memory, is_header=is_header)
 
 
-def find_columns(table: Table, given: list[str], others: Sequence[str] = ()) -> PedigreeColumns:
+def find_columns(
+    table: Table, given: list[str], others: Sequence[str], of_candidates: bool
+) -> PedigreeColumns:
     """The columns that were `given`, or else those that the table settles.
 
-    `others` are the names of columns that have another use, such as the groups.
+    `others` are the names of columns that have another use, such as the groups. In a pedigree
+    `of_candidates`, the parents are not expected among the individuals.
     """
     sex = _named(table.columns, SEX)
     birth = _named(table.columns, BIRTH) + _named(table.columns, COHORT)
@@ -101,7 +104,7 @@ def find_columns(table: Table, given: list[str], others: Sequence[str] = ()) -> 
     else:
         used = {column.name.casefold() for column in sex + birth} | {*map(str.casefold, others)}
         free = [column for column in table.columns if column.name.casefold() not in used]
-        individual, sire, dam = _by_name(table, free) or _by_position(table, free)
+        individual, sire, dam = _by_name(table, free) or _by_position(table, free, of_candidates)
     assert individual is not None
     return PedigreeColumns(individual, sire, dam, next(iter(sex), None), next(iter(birth), None))
 
@@ -218,7 +221,7 @@ def _parent(table: Table, columns: list[Column], individual: Column) -> Column |
     return columns[counts.index(max(counts))]
 
 
-def _by_position(table: Table, free: list[Column]) -> list[Column | None]:
+def _by_position(table: Table, free: list[Column], of_candidates: bool) -> list[Column | None]:
     """The first three columns, unless their names or their cells speak against it."""
     columns = table.columns
     if not columns[0].name and len(columns) > 3:  # row numbers
@@ -230,7 +233,7 @@ def _by_position(table: Table, free: list[Column]) -> list[Column | None]:
         )
     individual, *parents = columns[:3]
     # A file of progeny alone may go without a header, but a header should then name the parents.
-    must_recur = table.has_header and _is_header(table.header) is not True
+    must_recur = table.has_header and not of_candidates and _is_header(table.header) is not True
     if not must_recur and len(columns) > 3 and not all(_recurs(own, individual) for own in parents):
         must_recur = any(_recurs(column, individual, 0.5) for column in columns[3:])
     for column in parents:

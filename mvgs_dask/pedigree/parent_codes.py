@@ -1,6 +1,5 @@
 """What stands in the place of a parent and is no individual: codes for unknown, and groups."""
 
-import fnmatch
 import re
 from collections.abc import Collection
 from typing import Any
@@ -36,13 +35,6 @@ def is_unknown(names: Any, codes: Collection[str] = ()) -> np.ndarray:
     if wanted := {*map(folded, codes)}:
         unknown |= np.fromiter((folded(name) in wanted for name in names), bool, len(names))
     return unknown
-
-
-def groups_among(parents: pd.Index, pattern: str, source: str) -> tuple[str, ...]:
-    """The parents that fit the pattern of --parent-groups, in order."""
-    if not (groups := sorted(fnmatch.filter(parents, pattern))):
-        raise InputError(f"No parent in {source} fits --parent-groups {pattern!r}.")
-    return tuple(groups)
 
 
 def evident_codes(names: pd.Index, parents: np.ndarray, source: str, notes: Notes) -> list[str]:

@@ -60,23 +60,32 @@ def read_pedigree(
     `groups` is a column that names the group of an individual's unknown parents, or a pattern
     such as 'G*' that fits the parents that stand for groups. `labels` are further columns to keep.
     `columns` and `unknown` are --pedigree-columns and the codes of --unknown-parent. For a pedigree
-    of candidates, `fitted` are the individuals of the fit, which need no rows.
+    of candidates, `fitted` are the individuals of the fit, which need no rows; nor need the fit's
+    `groups` occur.
     """
     given = column_names(columns)
     table = open_pedigree(source, given, notes, memory)
     if isinstance(source, pd.DataFrame):
         table = replace(table, name="The pedigree")
     require(BYTES_PER_ROW * table.n_rows, memory, f"Reading a pedigree of {table.n_rows:,} rows")
-    taken = _columns(table, given, (*labels, groups or ""), notes)
+    taken = (
+        renumf90_columns(table, given, notes)
+        or (None if given else plink_columns(table, notes))
+        or find_columns(table, given, (*labels, groups) if groups else labels, fitted is not None)
+    )
+    taken.report(table, notes)
     group_column = None if groups is None else table.find(groups)
     pattern = groups if group_column is None else None
-    if pattern is not None and not set(pattern) & set("*?["):
-        table.column(pattern, "--parent-groups")
     codes = [] if unknown is None else list(map(cell_text, np.atleast_1d(unknown).tolist()))
     named = _NamedParents.of(table, taken, codes, pattern)
     if evident := parent_codes.evident_codes(named.names, named.codes, table.name, notes):
         codes += evident
         named = _NamedParents.of(table, taken, codes, pattern)
+    if pattern is not None and fitted is None:
+        if not set(pattern) & set("*?["):
+            table.column(pattern, "--parent-groups")
+        if not named.groups:
+            raise InputError(f"No parent in {table.name} fits --parent-groups {pattern!r}.")
     individual, names = _individuals(table, taken.individual, named, codes, pattern, notes)
     positions, names = _positions(named, names, table.name, notes)
     rows = _distinct_rows(table, individual, positions, taken, names, notes)
@@ -102,19 +111,6 @@ def read_pedigree(
     return _with_births(_with_sexes(found, taken, rows, notes), taken.birth, rows, notes)
 
 
-def _columns(
-    table: Table, given: list[str], others: tuple[str, ...], notes: Notes
-) -> PedigreeColumns:
-    """The columns by their roles, which the user is told."""
-    taken = (
-        renumf90_columns(table, given, notes)
-        or (None if given else plink_columns(table, notes))
-        or find_columns(table, given, [name for name in others if name])
-    )
-    taken.report(table, notes)
-    return taken
-
-
 @dataclass(frozen=True)
 class _NamedParents:
     """The parents as the file names them."""
@@ -132,7 +128,7 @@ class _NamedParents:
         given = labels[0].categories.union(labels[1].categories, sort=False)
         is_named, groups = ~is_unknown(given, unknown), columns.groups
         if pattern is not None:
-            groups = parent_codes.groups_among(given[is_named], pattern, table.name)
+            groups = tuple(sorted(fnmatch.filter(given[is_named], pattern)))
         code = np.full(len(given), -1, np.int32)
         at = given.get_indexer(pd.Index(groups, dtype=object))
         code[at], is_named[at] = -2 - np.arange(len(at)), False
