@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 from mvgs_dask.pedigree.parent_codes import is_unknown
 from mvgs_dask.pedigree.vital_records import BIRTH, COHORT, SEX, holds_sexes
 from mvgs_storage.common.errors import InputError, Notes
-from mvgs_storage.tables.cell_text import listed
+from mvgs_storage.tables.cell_text import listed, looks_numeric
 from mvgs_storage.tables.column_roles import plain_name, report_columns
 from mvgs_storage.tables.columns import Column, Table
 from mvgs_storage.tables.reading import read_table
@@ -139,12 +139,13 @@ def _is_header(cells: list[str]) -> bool | None:
     def has(*roles: re.Pattern[str]) -> bool:
         return any(_fits(cell, *roles) for cell in cells)
 
-    # P1 and P2 alone may be the parents of an F1.
+    # Parents may be called P1 and P2, or dad and mum.
     if has(_INDIVIDUAL, _INDIVIDUAL_OR_GROUP) and has(_SIRE, _DAM, _FIRST, _SECOND):
         return True
-    if (has(_SIRE) and has(_DAM)) or _NUMBERED_COLUMNS.fullmatch(" ".join(cells[:3]).lower()):
+    if _NUMBERED_COLUMNS.fullmatch(" ".join(cells[:3]).lower()):
         return True
-    if has(_FIRST) and has(_SECOND) and "p1" not in map(plain_name, cells):
+    is_cross = has(_FIRST) and has(_SECOND) and "p1" not in map(plain_name, cells)
+    if (is_cross or (has(_SIRE) and has(_DAM))) and not any(map(looks_numeric, cells)):
         return True
     if cells[0] and is_unknown(cells[1:3]).any():
         return False
