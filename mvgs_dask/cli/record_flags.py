@@ -43,6 +43,11 @@ records = together(
         "--spatial", metavar="ROW,COL", help="Plot positions: fit a trend in each environment."
     ),
     click.option("--weights", metavar="COL", help="Record weights: residual variance / weight."),
-    missing,
+    click.option(
+        "--missing",
+        multiple=True,
+        metavar="[COL=]CODE",
+        help="A further code for missing; 0 or 99 alone is for the traits. Repeatable.",
+    ),
     table,
 )

@@ -12,6 +12,7 @@ from mvgs_dask.design.screening import Screen
 from mvgs_dask.design.variables import Variables
 from mvgs_storage.common.errors import InputError, Notes
 from mvgs_storage.tables.columns import Column
+from mvgs_storage.tables.missing_codes import MissingCodes
 from mvgs_storage.tables.numbers import NumberReader
 
 _JOINT = " x "
@@ -34,7 +35,9 @@ def with_hybrid_column(
     # Read as one column, so that a parent has one spelling on both sides.
     cells = pa.chunked_array([_as_text(column) for column in columns], pa.string())
     both = Column(_JOINT.join(column.name for column in columns), cells)
-    reader = NumberReader(table, notes, options.missing, options.decimal)
+    codes = MissingCodes.of((*options.missing, *table.missing)).beside_traits()
+    own = [f"{both.name}={code}" for column in columns for code in codes.in_column(column.name)]
+    reader = NumberReader(table, notes, own, options.decimal)
     labels = Variables(table, reader, notes).names(both)
     names = labels.categories.to_numpy(object, copy=True)
     if genotyped is not None:

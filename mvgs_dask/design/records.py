@@ -17,18 +17,20 @@ from mvgs_dask.design.line_column import require_header
 from mvgs_dask.design.names import NameIndex, combined, sorted_levels
 from mvgs_dask.design.positions import read_positions
 from mvgs_dask.design.record_options import RecordOptions
-from mvgs_dask.design.repeats import check_unused_columns, warn_of_repeats
+from mvgs_dask.design.repeats import check_unused_columns, report_repeats
 from mvgs_dask.design.reshaping import Shaped, as_records
 from mvgs_dask.design.roles import Roles, assign_roles, named_columns, random_columns
 from mvgs_dask.design.screening import Screen, identifiable
 from mvgs_dask.design.usable_records import Records
 from mvgs_dask.design.variables import Variables, filled_levels, fixed_subset
 from mvgs_storage.common import limits
-from mvgs_storage.common.errors import InputError, Notes, logger
+from mvgs_storage.common.errors import InputError, Notes
 from mvgs_storage.common.resources import require
 from mvgs_storage.stores.phenotype_store import open_table
 from mvgs_storage.tables.cell_text import listed, looks_like_summary, looks_missing, looks_numeric
 from mvgs_storage.tables.columns import Table
+from mvgs_storage.tables.measurements import Measurements
+from mvgs_storage.tables.missing_codes import MissingCodes
 from mvgs_storage.tables.numbers import NumberReader
 
 _FAMILY = "FID"  # PLINK's name for it
@@ -50,7 +52,7 @@ def read_records(
     """
     records = _read_records(source, lines, options, notes, memory, groups, of_pedigree)
     pa.default_memory_pool().release_unused()
-    warn_of_repeats(records, notes, expected=of_pedigree)
+    report_repeats(records, notes, expected=of_pedigree)
     return records
 
 
@@ -94,19 +96,22 @@ def _read_records(
         (shaped, parents), index = with_hybrid_column(shaped, index, notes), None
     table, options = shaped.table, shaped.options
     reader = NumberReader(table, notes, options.missing, options.decimal)
+    for name in MissingCodes.of(options.missing).named_columns:
+        if name not in map(str.lower, table.header):
+            table.column(name, "--missing")  # which refuses it
     roles = assign_roles(shaped, formulas, groups, index, reader, notes)
-    if not notes.silent:
-        logger.info(f"{table.name}: {roles.in_words()}")
+    notes.inform(f"{table.name}: {roles.in_words()}")
     task = f"Reading {table.n_rows:,} records of {len(roles.traits):,} traits"
     n_variables = len({name for f in formulas for name in f.columns}) + len(roles.random)
     n_variables += 3 * len(roles.positions)  # with the arrays that check them
     require(table.n_rows * (28 + 10 * len(roles.traits) + 12 * n_variables), memory, task)
 
-    variables = Variables(table, reader, notes)
+    variables, measurements = Variables(table, reader, notes), Measurements(table, reader, notes)
     values = np.empty((table.n_rows, len(roles.traits)), order="F")
     advice = "" if options.traits else " If the column is no trait, name the traits with --trait."
     for position, column in enumerate(roles.traits):
-        values[:, position] = variables.measurements.read(column, advice)
+        values[:, position] = measurements.read(column, advice)
+    measurements.report()
     screen = Screen(table, values, notes)
     for column in (roles.line, *roles.envs):
         screen.require_repeated(column)
@@ -130,7 +135,9 @@ def _read_records(
         fixed=None if fixed is None else fixed_subset(fixed, rows),
         random=tuple(_random_factors(roles, variables, env.codes, values, screen)),
         line_is_random=roles.line_is_random,
-        positions=read_positions(table, roles.positions, reader, rows, env, line, values, notes),
+        positions=read_positions(
+            table, roles.positions, variables.reader, rows, env, line, values, notes
+        ),
         groups={name: sorted_levels(variables.names(table.column(name))[rows]) for name in groups},
         row=table.row_numbers[rows].astype(np.int32, copy=False),
         table_name=table.name,

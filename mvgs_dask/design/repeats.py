@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy.special import pdtrc
 
 from mvgs_dask.design import column_names
 from mvgs_dask.design.names import crossed_codes
@@ -20,6 +21,11 @@ _COLUMNS_JUDGED = 60
 _LEAST_FREEDOM = 10
 _LEAST_LINES_PER_LEVEL = 3
 _MOST = 0.5  # of the variance between a line's rows: a column that explains more is no replicate
+_UNEVEN = 3  # the most by which a design repeats one of a line's levels more than another
+_COMMON = 0.02  # of an environment's records: a value that so many share is a score or a limit
+_LIKENESS = 10  # how much likelier a line's replicates may be equal than any two records
+_FALSE_ALARM = 1e-3
+_LEAST_TWINS = 20
 _REPLICATE = re.compile(r"(r|rep|b|bl|blk|block)?[ ._-]?(\d+|[ivx]+|[a-h])", re.IGNORECASE)
 _UNITS_OF_OBSERVATION = frozenset({"plot", "subplot", "plant", "tissue_sample", "sample"})
 
@@ -30,6 +36,7 @@ class _Separation:
 
     levels: list[str]
     explained: float  # share of the variance within lines and environments
+    is_balanced: bool  # most lines have their levels about equally often, as by design
 
     @property
     def are_numbers(self) -> bool:
@@ -104,7 +111,9 @@ def _separation(
     explained = 0.0
     if freedom_left >= _LEAST_FREEDOM and within.any():
         explained = 1 - (left @ left / freedom_left) / (within @ within / freedom)
-    return _Separation(list(labels.categories[np.unique(frame["level"])]), explained)
+    counts = frame.groupby(["cell", "level"]).size().groupby("cell")
+    is_balanced = bool((counts.max() <= _UNEVEN * counts.min()).mean() >= 0.5)
+    return _Separation(list(labels.categories[np.unique(frame["level"])]), explained, is_balanced)
 
 
 def _doubt(name: str, found: _Separation, has_env: bool, table_name: str) -> str | None:
@@ -113,12 +122,15 @@ def _doubt(name: str, found: _Separation, has_env: bool, table_name: str) -> str
     like_replicates = found.are_numbers or all(map(_REPLICATE.fullmatch, found.levels))
     if like_replicates and not is_trial and not (is_strong and _are_labels(name, found.levels)):
         return None
+    are_units = {level.casefold() for level in found.levels} <= _UNITS_OF_OBSERVATION
+    if not (is_trial or are_units or found.is_balanced):  # an outcome, such as 'ill' or 'well'
+        return None
     told = (
         f"{table_name}: the column {name!r} ({listed(found.levels, 3)}) tells a line's rows apart"
     )
     term = name if name.isidentifier() else f"`{name}`"
     advice = f'Give --env {name} to fit its levels apart, or --fixed "C({term})" to pool them.'
-    if {level.casefold() for level in found.levels} <= _UNITS_OF_OBSERVATION:
+    if are_units:
         raise InputError(f"{told}, so they are no replicates. Keep the rows of one kind. {advice}")
     # Without --env, a trial's sites are pooled on purpose often enough.
     if is_strong and not like_replicates and (has_env or not is_trial):
@@ -139,29 +151,58 @@ def _repeats(keys: np.ndarray) -> np.ndarray:
     return keys[1:][keys[1:] == keys[:-1]]
 
 
-def warn_of_repeats(records: Records, notes: Notes, expected: bool = False) -> None:
-    """Warns of rows that may be copies, or records of several environments taken for one."""
-    lines, line, env, values = records.lines, records.line, records.env, records.values
-    repeated = _repeats(env.astype(np.int64) * len(lines) + line)
-    if not len(repeated):
+def report_repeats(records: Records, notes: Notes, expected: bool = False) -> None:
+    """Says that a line's rows are replicates, unless that is `expected`, and warns of copies."""
+    lines, line, env = records.lines, records.line, records.env
+    cell = env.astype(np.int64) * len(lines) + line
+    if not len(repeated := _repeats(cell)):
         return
     if not (expected or env.any()):
         names = lines[np.unique(repeated)]
-        notes.warn(
+        notes.inform(
             f"{len(names):,} of the lines have several rows ({listed(names, 3)}), which are fitted "
             "as replicates in one environment. If they are from several, give --env."
         )
-    content = np.zeros(len(line), np.uint64)
-    for trait in values.T:
+    content = env.astype(np.uint64)
+    for trait in records.values.T:
         content = content * np.uint64(1_000_003) + pd.util.hash_array(trait)
-    whole = content + pd.util.hash_array(env.astype(np.int64) * len(lines) + line)
-    twice = _repeats(whole)
-    # Scores and rounded values are often equal by chance, and more so within a line.
-    by_chance = (len(_repeats(content)) - len(twice)) / len(line)
-    if len(twice) > min(2 * by_chance, 0.95) * len(repeated):
-        copies = line[np.isin(whole, twice[:5])]
+    whole = content + pd.util.hash_array(cell)
+    if not len(_repeats(whole)):
+        return
+    if len(copies := _copies(env, cell, content, whole)):
         notes.warn(
-            f"{len(twice):,} of the records repeat another's line, environment and values "
-            f"(as for {listed(pd.unique(lines[copies])[:3])}). They are fitted as replicates; "
-            "remove them if they are copies."
+            f"{len(copies):,} of the records repeat another's line, environment and values "
+            f"(as for {listed(lines[pd.unique(line[copies])[:3]])}). They are fitted as "
+            "replicates; remove them if they are copies."
         )
+
+
+def _copies(
+    env: np.ndarray, cell: np.ndarray, content: np.ndarray, whole: np.ndarray
+) -> np.ndarray:
+    """The records that repeat an earlier one of their line, if chance cannot explain so many.
+
+    Per record, `cell` stands for its line and environment, `content` for its environment and
+    values, and `whole` for all three. Records of different lines show how often values are equal
+    by chance. Scores and 0/1 records are equal too often to tell, unless all of them are doubled.
+    """
+    is_again, n_same = pd.Series(whole).duplicated().to_numpy(), _n_alike(whole)
+    n_env, n_equal = np.bincount(env)[env], _n_alike(content)
+    is_doubled = not (n_same % 2).any() and is_again.sum() >= _LEAST_TWINS
+    if is_doubled and len(pd.unique(content)) > 2 * len(pd.unique(env)):
+        return np.flatnonzero(is_again)
+    judged = np.flatnonzero(n_equal - n_same <= _COMMON * n_env)
+    if 2 * len(judged) < len(env):
+        return judged[:0]
+    n_cell, n_env = _n_alike(cell[judged]), _n_alike(env[judged])
+    chance = (n_equal - n_same)[judged].sum() / max((n_env - n_cell).sum(), 1)
+    by_chance = _LIKENESS * chance * (n_cell - 1).sum() / 2
+    copies = judged[is_again[judged]]
+    is_beyond_chance = len(copies) and pdtrc(len(copies) - 1, by_chance) < _FALSE_ALARM
+    return copies if is_beyond_chance else copies[:0]
+
+
+def _n_alike(keys: np.ndarray) -> np.ndarray:
+    """For each key, how often it occurs."""
+    codes = pd.factorize(keys)[0]
+    return np.bincount(codes).astype(np.int32)[codes]

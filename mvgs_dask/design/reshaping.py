@@ -141,7 +141,7 @@ def _spread(
         Column(trait, values.take(source[at]).cells, numbers[at])
         for at, trait in enumerate(traits.categories)
     ]
-    notes.warn(
+    notes.inform(
         f"{table.name} has a row for each measurement: {names.name!r} was read as the trait and "
         f"{values.name!r} as its value. Rows with the same {listed([c.name for c in key], 8)} "
         "are one record."
@@ -319,7 +319,7 @@ def _gathered(
         parts = [own[env].cells.cast(kind, safe=False) if env in own else empty for env in envs]
         cells = pa.chunked_array([chunk for part in parts for chunk in part.chunks], kind)
         columns.append(Column(trait, cells.fill_null("") if kind == pa.string() else cells))
-    notes.warn(
+    notes.inform(
         f"{table.name}: the names of {len(used):,} columns were read as {listed(grid)} in the "
         f"{'replicates' if are_replicates else 'environments'} {listed(envs)}."
     )

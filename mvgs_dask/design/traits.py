@@ -20,11 +20,12 @@ _QUANTITY = re.compile(
 )
 _LEAST_SERIAL_NUMBERS = 20
 
-# Why a column is no trait. The warning, if any, has the columns' names in place of {}.
+# Why a column is no trait. The remark, if any, has the columns' names in place of {}.
 _TEXT, _EMPTY = "text", "no records"
 _LABELS, _STATISTICS = "labels or covariates", "standard errors or the like"
 _MIXED, _QUANTITIES, _NAMELESS = "more text than numbers", "numbers with units or signs", "no name"
-_WARNINGS = {
+_EXPECTED = (_LABELS, _STATISTICS)  # in a clean table
+_REMARKS = {
     _LABELS: "The numbers in {} look like labels or covariates and were not taken as traits. To "
     "fit such a column, name it with --trait.",
     _STATISTICS: "The numbers in {} look like standard errors or the like and were not taken as "
@@ -59,10 +60,11 @@ def default_traits(
             f"its columns are {listed(table.header, 12)}." + (f" ({causes}.)" if causes else "")
         )
     empty = [name for name, why in left_out.items() if why == _EMPTY]
-    notes.drop("columns", _EMPTY, len(empty), empty)
-    for cause, warning in _WARNINGS.items():
+    notes.drop("columns", _EMPTY, len(empty), empty, expected=True)
+    for cause, remark in _REMARKS.items():
         if names := [name for name, why in left_out.items() if why == cause]:
-            notes.warn(warning.format(listed(names, 12)))
+            say = notes.inform if cause in _EXPECTED else notes.warn
+            say(remark.format(listed(names, 12)))
     return traits, left_out
 
 

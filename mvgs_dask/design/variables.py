@@ -23,7 +23,7 @@ from mvgs_storage.common import limits
 from mvgs_storage.common.errors import InputError, Notes
 from mvgs_storage.tables.cell_text import canonical, listed, looks_missing, looks_numeric, loosely
 from mvgs_storage.tables.columns import Column, Table
-from mvgs_storage.tables.measurements import Measurements
+from mvgs_storage.tables.measurements import Measurements, kept_code
 from mvgs_storage.tables.numbers import NumberReader
 
 _LEVELS_THAT_LOOK_MISSING = ("none", "null")  # as of a treatment
@@ -33,9 +33,11 @@ _DRESSED_NUMBER = re.compile(r"[-(<>~]? ?\d+([.,]\d+ ?[^\W\d]*| [^\W\d]+)? ?[-)%
 
 
 class Variables:
+    """Reads the columns of a table that are no traits."""
+
     def __init__(self, table: Table, reader: NumberReader, notes: Notes) -> None:
-        self.table, self.reader, self.notes = table, reader, notes
-        self.measurements = Measurements(table, reader, notes)
+        self.table, self.reader, self.notes = table, reader.beside_traits(), notes
+        self.measurements = Measurements(table, self.reader, notes)
 
     def names(self, column: Column, key: Callable[[str], str] = canonical) -> pd.Categorical:
         """Names of lines or groups, among which NA is a name."""
@@ -77,7 +79,11 @@ class Variables:
         key: Callable[[str], str] = canonical,
     ) -> pd.Categorical:
         labels, place = column.labels(), f"The column {column.name!r}"
-        codes = self.reader.codes - set(_LEVELS_THAT_LOOK_MISSING)
+        codes = self.reader.codes.in_column(column.name) - set(_LEVELS_THAT_LOOK_MISSING)
+        for code in sorted(self.reader.codes.withheld(column.name)):
+            if code in labels.categories:
+                where = f"{code} (in {column.name!r} of {self.table.name})"
+                self.notes.inform(kept_code(where, column.name, code))
         is_name = [
             name.lower() not in codes and not (looks_missing(name) and may_be_missing(name))
             for name in labels.categories.to_numpy(object)

@@ -78,7 +78,8 @@ def test_what_became_of_each_column_is_printed_and_recorded(caplog):
     }
     assert "lines in 'germplasmName'; environments in 'studyName'" in caplog.text
     warned = {name for name in left_out if repr(name) in " ".join(notes.warnings)}
-    assert warned == left_out.keys() - {"remark"}
+    told = {name for name in left_out if repr(name) in " ".join(notes.facts[:-1])}
+    assert warned == {"mass"} and told == left_out.keys() - {"remark", "mass"}
 
 
 @pytest.mark.parametrize(

@@ -102,7 +102,7 @@ def import_phenotypes(
             "row_word": table.row_word,
             "separator": table.separator,
             "titles": table.titles[-1:],  # the last may declare the columns' types
-            "missing": sorted(reader.codes),
+            "missing": sorted(reader.codes.entries),
             "decimal": decimal or table.decimal,
         }
         if table.header_parts:

@@ -21,6 +21,7 @@ _EXCEL_TEXT = re.compile(r'="([^"]*)"')
 _WHOLE = re.compile(r"(\d+)[.,](0|00|0{4,})")  # 1,000 may be a thousand
 _SUMMARY = re.compile(r"(grand |overall )?(totals?|sum|means?|average):?", re.IGNORECASE)
 _DIGITS = re.compile(r"([0-9]{1,18})")
+_LONGEST_SHOWN = 200  # Breedbase's names of traits often have over 100 characters
 BLANKS = " \t\r\n\u00a0\u2007\u202f\u3000\u200b\ufeff"
 
 
@@ -104,8 +105,14 @@ def natural_key(name: str) -> str:
     return f"{''.join(parts)}\0{name}"
 
 
+def shortened(text: str) -> str:
+    """Any real name whole. Longer text loses its middle, since names often differ at the end."""
+    half = _LONGEST_SHOWN // 2
+    return text if len(text) <= _LONGEST_SHOWN else f"{text[:half]}...{text[-half:]}"
+
+
 def listed(names: Any, most: int = 5) -> str:
-    """The first few names, quoted and shortened, for a message."""
+    """The first few names, quoted, for a message."""
     names = list(names)
-    shown = [repr(str(name)[:60]) for name in names[:most]]
+    shown = [repr(shortened(str(name))) for name in names[:most]]
     return ", ".join(shown) + (f" and {len(names) - most:,} more" if len(names) > most else "")

@@ -67,6 +67,9 @@ def choose_columns(
 
 def report_columns(table: Table, chosen: Mapping[str, Column], notes: Notes) -> None:
     """Prints "map.csv: markers in 'snp'; positions in 'cM'."."""
-    quoted = repr if table.has_header else str
-    taken = "; ".join(f"{role} in {quoted(column.name)}" for role, column in chosen.items())
+
+    def shown(name: str) -> str:
+        return (repr(name) if table.has_header else name) if name else "the row names"
+
+    taken = "; ".join(f"{role} in {shown(column.name)}" for role, column in chosen.items())
     notes.inform(f"{table.name}{'' if table.has_header else ' has no header'}: {taken}.")

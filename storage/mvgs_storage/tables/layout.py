@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from mvgs_storage.common import limits
 from mvgs_storage.common.errors import InputError, Notes
@@ -39,6 +39,7 @@ class Layout:
     units: list[str]  # a row of units below the header, on the line that `header_line` gives
     parts: dict[str, list[str]] = field(default_factory=dict)  # of names joined from several rows
     has_header: bool = True  # if not, the columns are 'column 1', 'column 2', ...
+    first_row: int | None = None  # its line, if there is no header or only a comment for one
 
 
 def is_comment(cells: list[str]) -> bool:
@@ -91,7 +92,11 @@ def find_layout(sample: list[Row], name: str, hints: Hints) -> Layout:
     while not header[margin] and not _filled(body, margin):
         margin += 1
     titles, line = rows[: heading.first], sample[heading.last][0]
-    return Layout(header[margin:], line, margin, titles, heading.units, heading.parts)
+    layout = Layout(header[margin:], line, margin, titles, heading.units, heading.parts)
+    if hints.is_header and is_comment(rows[at]):
+        below = (number for number, cells in sample[at:] if not is_comment(cells))
+        return replace(layout, first_row=next(below, None))
+    return layout
 
 
 def _tested_header(rows: list[list[str]], likeliest: int, is_header: HeaderTest) -> int | None:
@@ -135,7 +140,8 @@ def _without_header(sample: list[Row], name: str) -> Layout:
     margin = next(column for column in range(len(rows[first])) if _filled(body, column))
     # Empty columns stay: the first rows of a pedigree may all be founders.
     header = [f"column {at + 1}" for at in range(len(rows[first]) - margin)]
-    return Layout(header, sample[first][0] - 1, margin, rows[:first], [], has_header=False)
+    line = sample[first][0]
+    return Layout(header, line - 1, margin, rows[:first], [], has_header=False, first_row=line)
 
 
 def report_skipped(layout: Layout, name: str, notes: Notes) -> None:
@@ -276,11 +282,9 @@ def _ragged(name: str, number: int, cells: list[str], layout: Layout) -> str:
         if len(cells) < width
         else "Does a name or number hold the separator, or a column lack its name?"
     )
-    model = (
-        f"the header (line {layout.header_line})"
-        if layout.has_header
-        else f"the first row (line {layout.header_line + 1})"
-    )
+    model = f"the header (line {layout.header_line})"
+    if layout.first_row is not None and layout.first_row != number:
+        model = f"the first row (line {layout.first_row})"
     return (
         f"{name}, line {number}: {len(cells):,} cell{'s' * (len(cells) > 1)} where {model} "
         f"has {width:,}. {cause}"

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from contextlib import suppress
+from copy import copy
 
 import numpy as np
 import pyarrow as pa
@@ -10,6 +11,7 @@ import pyarrow.compute as pc
 from mvgs_storage.common.errors import InputError, Notes
 from mvgs_storage.tables.cell_text import MISSING_WORDS
 from mvgs_storage.tables.columns import Column, Table
+from mvgs_storage.tables.missing_codes import MissingCodes
 
 _LARGEST = 1e100  # its square must still be a number
 _GAPS = " '\u2019\u00a0\u202f"
@@ -44,13 +46,14 @@ class NumberReader:
         if decimal not in (None, ".", ","):
             raise InputError(f"The decimal mark is '.' or ',', not {decimal!r}.")
         self._table, self._notes, self._decimal = table, notes, decimal or table.decimal
-        self.codes = frozenset(str(code).strip().lower() for code in (*missing, *table.missing))
-        self._words = pa.array(sorted(MISSING_WORDS | self.codes), pa.string())
-        self._numeric_codes = []
-        for code in self.codes:
-            with suppress(ValueError):
-                self._numeric_codes.append(float(code.replace(",", ".")))
+        self.codes = MissingCodes.of((*missing, *table.missing))
         self._marks: dict[int, str | None] = {}
+
+    def beside_traits(self) -> "NumberReader":
+        """The reader for columns that are no traits, in which a plain --missing 0 is a value."""
+        reader = copy(self)
+        reader.codes = self.codes.beside_traits()
+        return reader
 
     def count(self, column: Column) -> tuple[int, int]:
         """How many cells are numbers, and how many are other text. Missing ones are neither."""
@@ -58,7 +61,7 @@ class NumberReader:
             return len(column.cells) - column.cells.null_count, 0
         numbers = filled = 0
         for cells in column.cells.chunks:
-            cells = self._without_missing(cells).drop_null()
+            cells = self._without_missing(column, cells).drop_null()
             filled += len(cells)
             if (values := _plain_numbers(cells)) is not None and not pc.is_inf(values).true_count:
                 numbers += len(cells)
@@ -74,8 +77,9 @@ class NumberReader:
             if column.is_text:
                 cells = self._parsed(column, rows.start, cells, mark, advice)
             values[rows] = cells.to_numpy(zero_copy_only=False)
-        for code in self._numeric_codes:
-            values[values == code] = np.nan
+        for code in self.codes.in_column(column.name):
+            with suppress(ValueError):
+                values[values == float(code.replace(",", "."))] = np.nan
         if column.is_text:
             self._check_percentages(column, values)
         if len(huge := np.flatnonzero((values > _LARGEST) | (values < -_LARGEST))):
@@ -97,14 +101,15 @@ class NumberReader:
                     "fraction or a percentage. Write them all with a % sign, or none."
                 )
 
-    def _without_missing(self, cells: pa.Array) -> pa.Array:
-        is_missing = pc.is_in(pc.utf8_lower(cells), self._words)
+    def _without_missing(self, column: Column, cells: pa.Array) -> pa.Array:
+        words = pa.array([*MISSING_WORDS, *self.codes.in_column(column.name)], pa.string())
+        is_missing = pc.is_in(pc.utf8_lower(cells), words)
         return pc.if_else(is_missing, None, cells) if is_missing.true_count else cells
 
     def _parsed(
         self, column: Column, start: int, cells: pa.Array, mark: str, advice: str
     ) -> pa.Array:
-        cells = self._without_missing(cells)
+        cells = self._without_missing(column, cells)
         if mark == "." and (values := _plain_numbers(cells)) is not None:
             return values
         valid = pc.match_substring_regex(cells, _NUMBERS[mark])
@@ -165,7 +170,7 @@ class NumberReader:
             self._marks[id(column)] = None
             chunks = column.cells.chunks if column.is_text else []
             for cells in [*(first[:100] for first in chunks[:1]), *chunks]:  # most tell at once
-                cells = self._without_missing(cells).drop_null()
+                cells = self._without_missing(column, cells).drop_null()
                 point, comma = (pc.match_substring_regex(cells, _NUMBERS[m]) for m in ".,")
                 if (row := pc.index(pc.xor(point, comma), True).as_py()) >= 0:
                     self._marks[id(column)] = "." if point[row].as_py() else ","
