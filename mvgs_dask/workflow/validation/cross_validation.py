@@ -66,6 +66,7 @@ def cross_validate(
     missing: Names = None,
     decimal: Literal[".", ","] | None = None,
     sheet: Names = None,
+    encoding: str | None = None,
     method: Method | None = "auto",
     covariance: str | None = "auto",
     residual: Literal["us", "diag", "common"] | None = None,
