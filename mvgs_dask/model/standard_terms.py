@@ -92,13 +92,13 @@ def _line_structures(design: Design, options: ModelOptions) -> dict[TermKey, Str
     # A few repeated checks barely tell the two apart, and the estimates would drift for long.
     if options.covariance != "diag" and design.env_codes.max() > 0:
         replicated &= well_replicated(design)
-    if options.method == "reml":  # which can also afford a scale for each column
-        whole = line_structure(design.traits[retested], design.envs[retested], replicated[retested])
-        return {LINE: Shared.among(whole, retested)}
     if options.covariance == "diag":
         if not replicated.any():
             return {}
         return {INTERACTION: Shared.among(Diagonal(int(replicated.sum())), replicated)}
+    if options.method == "reml":  # which can also afford a scale for each column
+        whole = line_structure(design.traits[retested], design.envs[retested], replicated[retested])
+        return {LINE: Shared.among(whole, retested)}
     parts = {MAIN: _by_traits(design, retested)}
     interacts = np.isin(trait, trait[replicated])
     if interacts.any() and design.env_codes.max() > 0:

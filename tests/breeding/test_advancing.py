@@ -124,7 +124,7 @@ def test_the_total_value_holds_all_that_a_line_carries(stored):
     total = (fit.gebv * (stored == "line_effects") + other).to_pandas().mean(axis=1)
     table = mvgs.select(fit, value="total").set_index("id")
     np.testing.assert_allclose(table["index"][total.index], total, atol=1e-5)
-    assert mvgs.select(fit)["id"].tolist() != table.index.tolist()
+    assert mvgs.select(fit, value="breeding")["id"].tolist() != table.index.tolist()
 
 
 def test_predict_gives_known_lines_their_own_effects(tmp_path):
