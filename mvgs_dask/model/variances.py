@@ -20,6 +20,7 @@ class TermKey(NamedTuple):
 
 RESIDUAL = TermKey("residual", "residual")
 LINE = TermKey("line", LINE_TERM)
+PERMANENT = TermKey("random", "permanent environment")  # an animal's, in the place of LINE
 
 
 class Variances(dict[TermKey, np.ndarray]):

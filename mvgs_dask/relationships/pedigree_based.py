@@ -57,6 +57,7 @@ class Pedigree(Relationship):
     held = False
     genotyped = np.empty(0, np.intp)  # rows, in the order of the store's lines
     has_precision = True
+    sire_model = False  # the records are those of the individuals' progeny
 
     def __init__(self, ancestry: Ancestry, origin: Origin | None = None) -> None:
         self.ancestry, self.origin, self.n_levels = ancestry, origin or Origin(), len(ancestry)
@@ -334,3 +335,8 @@ class _Descent:
 def pedigree_of(relationships: tuple[Relationship, ...]) -> Pedigree | None:
     first = relationships[0]
     return first if isinstance(first, Pedigree) else None
+
+
+def is_sire_model(relationships: tuple[Relationship, ...]) -> bool:
+    """Whether the genetic term is what sires transmit: a quarter of the genetic variance."""
+    return (pedigree := pedigree_of(relationships)) is not None and pedigree.sire_model

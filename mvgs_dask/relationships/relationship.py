@@ -43,6 +43,7 @@ class Relationship(ABC):
     mean_diagonal: float = 1.0
     independent: bool = False  # A = I
     centred: bool = False  # the rows of A sum to zero
+    permanent_environment: bool = False  # what else a level's records share is not genetic
     held: bool = True  # A is in memory, so that taking a part costs less than a product
     markers: MarkerMatrix | None = None  # Z, if A = Z Z' / (sum of marker variances)
     store: GenotypeStore | None = None  # the genotypes that A is made from

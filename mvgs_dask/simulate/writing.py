@@ -13,6 +13,7 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from mvgs_dask.kernels.jit import loading_bytes
+from mvgs_dask.model.variances import PERMANENT
 from mvgs_dask.options import RunOptions
 from mvgs_dask.results.result_tables import line_rows, pair_rows
 from mvgs_dask.simulate.covariances import TrueCovariances, draw_covariances
@@ -21,7 +22,6 @@ from mvgs_dask.simulate.herd import Herd, HerdOptions
 from mvgs_dask.simulate.population import Population
 from mvgs_dask.simulate.trial_options import TrialOptions
 from mvgs_dask.simulate.trials import Simulation
-from mvgs_dask.workflow.pedigree_inputs import PERMANENT
 from mvgs_storage.common.errors import InputError, logger
 from mvgs_storage.common.resources import parse_size, require
 from mvgs_storage.files.atomic import staged_folder

@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from mvgs_dask.design.records import Records
+from mvgs_dask.design.replication import LEAST_REPEATS
 from mvgs_dask.engine.footprint import Arrays, Form
 from mvgs_dask.engine.plan import Workload, holds_idle_lines
 from mvgs_dask.estimators.sweep_memory import SweepMemory
@@ -41,7 +42,6 @@ from mvgs_storage.stores.store_variables import CHUNK_MARKERS
 
 _READING = 6  # the most bytes that reading takes for each byte of a plain table
 _READERS, _COMPILER = 25e6, 18e6  # what stays of libraries once they have run
-_REPLICATED = 0.2  # the share of further records from which a line effect is likely
 
 
 class Folding(NamedTuple):
@@ -128,12 +128,13 @@ class MemoryBudget:
     def _likely(self, shape: Shape) -> ModelOptions:
         """The options as the records will probably decide them."""
         model = self._settings.model
-        replicated = shape.values > (1 + _REPLICATED) * shape.cells
+        once = shape.cells if model.covariance == "diag" else shape.lines * shape.traits
+        repeated = shape.values >= min(once, shape.cells) + LEAST_REPEATS
         correlated = shape.values > shape.rows and model.covariance != "diag"
         return replace(
             model,
             residual=model.residual or ("us" if correlated else "diag"),
-            line_effect=replicated if model.line_effect is None else model.line_effect,
+            line_effect=repeated if model.line_effect is None else model.line_effect,
         )
 
     def _check(self, shape: Shape, model: ModelOptions, stage: str | None) -> None:

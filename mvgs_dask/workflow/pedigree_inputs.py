@@ -1,6 +1,7 @@
-"""What `--pedigree` adds to a fit: its individuals, their relationship, and terms of its own."""
+"""What `--pedigree` adds to a fit: its individuals, their relationship, and its fixed effects."""
 
 import os
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -22,7 +23,7 @@ from mvgs_dask.markers.operator import MarkerMatrix
 from mvgs_dask.model.sharing import Shared
 from mvgs_dask.model.standard_terms import TermMaker
 from mvgs_dask.model.terms import Incidence, Term
-from mvgs_dask.model.variances import TermKey
+from mvgs_dask.model.variances import PERMANENT
 from mvgs_dask.options import ModelOptions
 from mvgs_dask.pedigree.ancestry import Ancestry
 from mvgs_dask.pedigree.parentage import contradicted_parents
@@ -30,14 +31,14 @@ from mvgs_dask.pedigree.reading import PedigreeTable, read_pedigree
 from mvgs_dask.relationships.identity import Identity
 from mvgs_dask.relationships.pedigree_based import GENOTYPED_EFFECT, Origin, Pedigree, SingleStep
 from mvgs_dask.workflow.settings import Settings
-from mvgs_storage.common.errors import InputError, Notes, logger
+from mvgs_storage.common.errors import InputError, Notes
 from mvgs_storage.common.resources import release_memory, require
 from mvgs_storage.stores.genotype_store import GenotypeStore
 from mvgs_storage.tables.cell_text import listed
 from mvgs_storage.tables.text import open_text
 
-PERMANENT = TermKey("random", "permanent environment")
 DEFAULT_POLYGENIC = 0.1
+_SIRES = re.compile(r"(sire|father)[ _.]?(id|name|no|code)?", re.IGNORECASE)
 _CONSTANT = 1e-6  # range of a covariate
 _SELECTED = 8.0  # standard errors of independent records, which are half those of relatives
 _BYTES_PER_INDIVIDUAL = 200  # inbreeding, the order, and A^-1 of the genotyped and their ancestors
@@ -112,36 +113,28 @@ def read_with_pedigree(
         ):
             origin = replace(origin, base=genotyped, words="the mean of the genotyped individuals")
         relationship.origin = replace(origin, contradicted=wrong)
-    if not notes.silent:
-        logger.info(
-            f"{table.source}: {len(names):,} individuals, {len(genotyped):,} of them genotyped. "
-            f"Breeding values are deviations from {origin.words}."
+    relationship.permanent_environment = _has_permanent_environment(table, settings)
+    notes.inform(
+        f"{table.source}: {len(names):,} {'individuals' if table.sex is None else 'animals'}, "
+        f"{len(genotyped):,} of them genotyped. Breeding values are deviations from {origin.words}."
+    )
+    if _SIRES.fullmatch(column := str(records.columns.get("line"))):
+        relationship.sire_model = True
+        notes.inform(
+            f"The records are named by {column!r}, so this is a sire model: gebv is a transmitting "
+            "ability, half the breeding value, and h2 is four times the sires' share of variance."
         )
     return _with_shares(records, relationship, memory, notes), relationship
 
 
-def with_permanent_environment(
-    design: Design, model: ModelOptions
-) -> tuple[ModelOptions, tuple[TermMaker, ...]]:
-    """Without environments, repeated records get that term in the place of a line effect."""
-    if any(design.envs) or model.line_effect is False or not replicated_columns(design).any():
-        return model, ()
-    maker = _permanent_alone if model.covariance == "diag" else _permanent_together
-    return replace(model, line_effect=False), (maker,)
+def _has_permanent_environment(table: PedigreeTable, settings: Settings) -> bool:
+    """Whether what an individual's records share beyond its breeding value is environmental.
 
-
-def _permanent_alone(design: Design) -> list[Term]:
-    return _permanent(design, Diagonal)
-
-
-def _permanent_together(design: Design) -> list[Term]:
-    return _permanent(design, Unstructured)
-
-
-def _permanent(design: Design, kind: type[Diagonal] | type[Unstructured]) -> list[Term]:
-    size, repeated = len(design.lines), replicated_columns(design)
-    structure = Shared.among(kind(int(repeated.sum())), repeated)
-    return [Term(PERMANENT, Incidence(design.line, size), Identity(size), structure)]
+    It is in one body that is measured again, and is genetic in a clone or an inbred line that is
+    grown again. Records cannot tell which: it is genetic in a field trial of plants without sexes.
+    """
+    in_plots = settings.records.env or settings.records.spatial or settings.model.line_effect
+    return table.sex is not None or not in_plots
 
 
 def without_shares(records: Records, names: list[str]) -> Records:
@@ -324,3 +317,27 @@ def _with_shares(records: Records, pedigree: Pedigree, memory: int | None, notes
             per_trait=tuple(own + terms for own in fixed.per_trait),
         ),
     )
+
+
+def with_permanent_environment(
+    design: Design, model: ModelOptions
+) -> tuple[ModelOptions, tuple[TermMaker, ...]]:
+    """Without environments, repeated records get that term in the place of a line effect."""
+    if any(design.envs) or model.line_effect is False or not replicated_columns(design).any():
+        return model, ()
+    maker = _permanent_alone if model.covariance == "diag" else _permanent_together
+    return replace(model, line_effect=False), (maker,)
+
+
+def _permanent_alone(design: Design) -> list[Term]:
+    return _permanent(design, Diagonal)
+
+
+def _permanent_together(design: Design) -> list[Term]:
+    return _permanent(design, Unstructured)
+
+
+def _permanent(design: Design, kind: type[Diagonal] | type[Unstructured]) -> list[Term]:
+    size, repeated = len(design.lines), replicated_columns(design)
+    structure = Shared.among(kind(int(repeated.sum())), repeated)
+    return [Term(PERMANENT, Incidence(design.line, size), Identity(size), structure)]

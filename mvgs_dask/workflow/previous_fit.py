@@ -10,7 +10,7 @@ from mvgs_dask.design.design import Design
 from mvgs_dask.design.known_variances import KnownVariances, read_variances
 from mvgs_dask.estimators.problem import Problem
 from mvgs_dask.model.mixed_model import MixedModel, standardised
-from mvgs_dask.model.variances import LINE, RESIDUAL, TermKey, Variances
+from mvgs_dask.model.variances import LINE, PERMANENT, RESIDUAL, TermKey, Variances
 from mvgs_dask.options import ModelOptions
 from mvgs_dask.relationships.stored_markers import marker_panel
 from mvgs_dask.results.fit_result import Fit, load_fit
@@ -26,7 +26,7 @@ _PULL = 0.02
 def known_variances(
     source: Any, model: MixedModel, options: ModelOptions, notes: Notes
 ) -> Variances:
-    """For the model's terms, and a line effect if there is one to be had.
+    """For the model's terms, and a line effect or permanent environment if there is one.
 
     `source` is a fit, its folder, a covariances.csv or such a DataFrame.
     """
@@ -41,8 +41,12 @@ def known_variances(
     first = [term.key for term in model.terms if term.is_related]
     keys = list(dict.fromkeys([*first, *factors, *keys]))
     wanted = options.line_effect or (options.line_effect is None and design.line_is_random)
-    if wanted or (options.line_effect is None and LINE.name in given):
-        keys.insert(len(first), LINE)
+    is_permanent = model.terms[0].relationship.permanent_environment or PERMANENT.name in given
+    own = PERMANENT if is_permanent else LINE
+    if LINE.name in given:  # as other programs and earlier fits may call an animal's term
+        given.setdefault(own.name, given[LINE.name])
+    if wanted or (options.line_effect is None and own.name in given):
+        keys.insert(len(first), own)
     if lacking := [key.name for key in keys if key.name not in given]:
         raise InputError(
             f"The known variances lack the terms {listed(lacking)}. They come from the terms.csv "

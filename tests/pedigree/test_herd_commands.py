@@ -57,7 +57,7 @@ def test_the_simulated_herd_is_selected_and_its_genes_follow_the_pedigree(herd):
 def test_info_fit_select_and_predict(herd, tmp_path, capsys):
     run("info", herd / "pedigree.csv")
     told = " ".join(capsys.readouterr().out.split())
-    assert "a pedigree individuals 2,000" in told and "founders 500" in told
+    assert "individuals 2,000" in told and "founders 500" in told
     out, data = tmp_path / "fit", (herd / "genotypes.bed", herd / "phenotypes.csv")
     model = "--pedigree", herd / "pedigree.csv", "--fixed=C(group)", "--variances", herd / "truth"
     run("fit", *data, *model, "--out", out, "--base=generation=1", "--threads=1")

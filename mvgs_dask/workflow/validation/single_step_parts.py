@@ -35,6 +35,7 @@ def predict_with_parts(fits: FoldFits, fold: int) -> State:
         return state
     records = without_shares(fits.inputs.records, [GENOTYPED_EFFECT])
     alone = Pedigree(whole.ancestry, whole.origin)
+    alone.permanent_environment = whole.permanent_environment
     inputs = replace(fits.inputs, records=records, relationships=(alone,))
     states = [replace(fits, inputs=inputs).predict(fold)]
     line = _lines_in_store(whole)[records.line]
@@ -44,7 +45,9 @@ def predict_with_parts(fits: FoldFits, fold: int) -> State:
         line=np.maximum(line, 0),
         values=np.where(line[:, None] >= 0, records.values, np.nan),
     )
-    inputs = replace(fits.inputs, records=records, relationships=(Additive(whole.genotypes),))
+    markers = Additive(whole.genotypes)
+    markers.permanent_environment = whole.permanent_environment
+    inputs = replace(fits.inputs, records=records, relationships=(markers,))
     settings = replace(fits.settings, model=replace(fits.settings.model, route="auto"))
     parts = np.full(state["genetic_values"].shape, np.nan, np.float32)
     with suppress(UnfitFold):  # the genotyped may have too few records
