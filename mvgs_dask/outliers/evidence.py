@@ -10,7 +10,9 @@ from mvgs_dask.design.design import Design
 from mvgs_dask.outliers import tails
 from mvgs_dask.outliers.suspects import AGREEING, MISSING_CODES, most, observed_values, witnesses
 
-_ABSURD = 2.0  # times the limit of a lognormal tail; about 30 standard deviations of normal data
+# Remoteness, where 1 is about 6 standard deviations of normal data.
+_ALONE = 1.2  # that a line's only record needs; about 7.5
+_ABSURD, _ABSURD_SCORE = 2.0, 30.0  # and the standard deviations, beyond which no line is real
 _STANDING_OUT = 3.5  # standard deviations at which another record agrees with any on its side
 _SOME = 0.25  # of a line's records: a check shows only where there is disease
 _ALSO_REAL = (0, 99)  # codes for missing, but also an immune line and a susceptible one
@@ -22,14 +24,15 @@ def beyond_doubt(
 ) -> np.ndarray:
     """Which of these ascending, extreme observations are errors.
 
-    `scores` are the robust scores of all observations. `remoteness` is above 1 for those of these
-    that even a lognormal tail does not reach.
+    `scores` are the robust scores of all observations. `remoteness` is at least 1 for those of these
+    that are off their scale, or that even a lognormal tail does not reach.
     """
-    values, absurd = observed_values(design, observations), remoteness > _ABSURD
+    values = observed_values(design, observations)
+    absurd = (remoteness > _ABSURD) & (np.abs(scores[observations]) > _ABSURD_SCORE)
     too_large, too_small = _slipped_decimals(design, observations)
     is_code = np.isin(values, MISSING_CODES)
     # Any large value is ten times some smaller one, but few small ones are a tenth of a usual one.
-    has_form = is_code | too_small | (too_large & (remoteness > 1))
+    has_form = is_code | too_small | (too_large & (remoteness > _ALONE))
     wrong = np.zeros(len(observations), bool)
     for at, (others, replicate, _) in enumerate(witnesses(design, observations)):
         score = scores[observations[at]]
@@ -41,7 +44,7 @@ def beyond_doubt(
         elif agrees.mean() >= _SOME:
             wrong[at] = has_form[at] and absurd[at]
         else:
-            wrong[at] = has_form[at] or remoteness[at] > 1
+            wrong[at] = has_form[at] or remoteness[at] >= 1
     # A number that stands for missing in one record does so in all of its trait.
     trait = design.trait_codes[tails.columns_of(design, observations)]
     for code in np.unique(values[is_code]):

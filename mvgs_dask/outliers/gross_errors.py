@@ -29,6 +29,8 @@ def gross_errors(design: Design, only_certain: bool = False) -> Suspects:
     alone = tails.extremes(design, scores, across_columns=False)
     coded = alone[np.isin(observed_values(design, alone), MISSING_CODES)]
     found = np.union1d(tails.extremes(design, scores), coded) if len(alone) else alone
+    tenths = tails.tenths(design, scores)
+    found = np.union1d(found, tenths)
     score, expected = scores[found].astype(float), centres[tails.columns_of(design, found)]
     limits, stands = tails.normal_limits(design), np.ones(len(found), bool)
     remoteness = np.empty(len(found))
@@ -42,8 +44,12 @@ def gross_errors(design: Design, only_certain: bool = False) -> Suspects:
             expected[part] = values[own] - net[own] + centre
             score[part] = _weighted((net - centre) / spread, design.weight[span])[own]
         stands[part] = np.abs(score[part]) > limits[column]
+        stands[part] |= np.isin(found[part], tenths) & (score[part] < -tails.LEAST_LIMIT)
         stands[part] &= np.abs(values[own] - expected[part]) > tails.least_deviation(values)
-        remoteness[part] = tails.lognormal_scores(net[own], np.delete(net, own)) / limits[column]
+        remoteness[part] = np.maximum(
+            tails.remoteness(net[own], np.delete(net, own), design.n_observations),
+            tails.off_scale(values[own], np.delete(values, own)),
+        )
     stands[stands] = ~borne_out(design, scores, found[stands])
     if only_certain:
         stands[stands] = beyond_doubt(design, scores, found[stands], remoteness[stands])

@@ -7,12 +7,15 @@ data's own tail leads. The second rule spares skewed traits and counts.
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import ndtr, stdtrit
 
 from mvgs_dask.design.design import Design
 
 _FALSE_ALARMS = 0.01  # the chance that a fit of normal data names any record
-_LEAST_LIMIT = 4.0  # standard deviations
+_TENTHS_ALARMS = (
+    0.05  # the same for the limit of `tenths`, few of whose values pass its other tests
+)
+LEAST_LIMIT = 4.0  # standard deviations
 _EFFICIENCY = 0.8  # of the robust standard deviation: its share of the degrees of freedom
 _LEAST_RECORDS = 5  # in a column that is judged
 _MAD_TO_SD = 1.4826
@@ -24,9 +27,12 @@ _TRAIT_MARGIN, _COLUMN_MARGIN = 4.0, 2.5
 _BANDS = 0.7 + 0.3 * np.arange(9)  # in units of the normal limit
 _RISE = 2.5  # standard errors by which a band's count must pass one further in
 _CHANCE_SKEW, _MOST_SKEW = 1.25, 3.0
-_LEAST_LOG_SPREAD = 0.2  # about that of normal data; ties can give less
+_QUANTILE = 1.645  # standard deviations; the quantiles this far out show the skew
+# The SD of a lognormal tail's logarithms: the least, and 2.4 standard errors times sqrt(n).
+_LEAST_SKEW, _SKEW_ERROR = 0.1, 3.0
 _LEAST_STEPS = 3.0  # of a count or a rounded value
 _PILED_UP, _BEYOND_A_PILE = 0.4, 15.0  # the share of equal values; median distances from them
+_RECORDS_PER_GRADE = 8  # fewer do not show where a scale ends
 _MOST_GRADES, _SCALE_STEPS = 12, 8.5  # of a score; the steps are just over a scale from 1 to 9
 
 
@@ -55,11 +61,16 @@ def thinned(values: np.ndarray) -> np.ndarray:
     return values[:: 1 + len(values) // _SAMPLE]
 
 
-def normal_limits(design: Design) -> np.ndarray:
+def normal_limits(design: Design, false_alarms: float = _FALSE_ALARMS) -> np.ndarray:
     """For each column, the robust score that normal data rarely pass in a fit of this size."""
-    freedom = _EFFICIENCY * np.maximum(design.counts - 1, 1)
-    limits = -stdtrit(freedom, _FALSE_ALARMS / (2 * design.n_observations))
-    return np.where(design.counts < _LEAST_RECORDS, np.inf, np.maximum(limits, _LEAST_LIMIT))
+    return _limits(design.counts, design.n_observations, false_alarms)
+
+
+def _limits(counts: np.ndarray | int, total: int, false_alarms: float) -> np.ndarray:
+    """The same for spreads that rest on `counts` values, in a fit of `total`."""
+    freedom = _EFFICIENCY * np.maximum(counts - 1, 1)
+    limits = -stdtrit(freedom, false_alarms / (2 * total))
+    return np.where(counts < _LEAST_RECORDS, np.inf, np.maximum(limits, LEAST_LIMIT))
 
 
 def extremes(design: Design, scores: np.ndarray, across_columns: bool = True) -> np.ndarray:
@@ -90,22 +101,54 @@ def extremes(design: Design, scores: np.ndarray, across_columns: bool = True) ->
     return np.sort(np.concatenate(found))
 
 
-def lognormal_scores(values: np.ndarray, ordinary: np.ndarray) -> np.ndarray:
-    """How many standard deviations out the values lie, if the tail on their side is lognormal.
+def remoteness(values: np.ndarray, ordinary: np.ndarray, total: int) -> np.ndarray:
+    """How far out the values lie, where a lognormal tail rarely passes 1 in a fit of `total`.
 
-    That is log((y - o) / (m - o)) over its root mean square among the `ordinary` values beyond
-    their median m. The origin o is their opposite end, and a pile of values there does not count.
-    Hardly any trait has a longer tail. For normal data, a score of 4.5 is about 7 of their own SD.
+    The score is log(1 + (y - m) / b) over its root mean square among the `ordinary` values beyond
+    their median m. The smaller b, the longer the tail. It is set by the most skew that their
+    quantiles allow, but m - b lies beyond all of them. A pile of values at that end does not count.
     """
     scores, ordinary = np.zeros(len(values)), thinned(ordinary)
     for side in (1, -1):
-        distances = side * ordinary - (origin := (side * ordinary).min())
-        if len(distances := distances[distances > 0]):
-            median = np.median(distances)
-            spread = np.sqrt(np.mean(np.log(distances[distances >= median] / median) ** 2))
-            ratios = np.maximum((side * values - origin) / median, 1)
-            scores = np.maximum(scores, np.log(ratios) / max(spread, _LEAST_LOG_SPREAD))
+        end = (side * ordinary).min()
+        if not len(rest := side * ordinary[side * ordinary > end]):
+            continue
+        low, median, high = np.quantile(rest, ndtr([-_QUANTILE, 0, _QUANTILE]))
+        base = median - end
+        if low < median < high:
+            skew = np.log((high - median) / (median - low)) / _QUANTILE
+            skew = max(skew + _SKEW_ERROR / np.sqrt(len(rest)), _LEAST_SKEW)
+            base = max(base, (high - median) / np.expm1(skew * _QUANTILE))
+        spread = np.sqrt(np.mean(np.log1p((rest[rest >= median] - median) / base) ** 2))
+        limit = max(spread, _LEAST_SKEW) * _limits(len(rest), total, _FALSE_ALARMS)
+        scores += np.log1p(np.maximum(side * values - median, 0) / base) / limit
     return scores
+
+
+def off_scale(values: np.ndarray, ordinary: np.ndarray) -> np.ndarray:
+    """Whether the trait is a score of few grades, and a value lies a whole scale beyond them."""
+    grades = np.unique(thinned(ordinary))
+    is_score = len(grades) <= min(_MOST_GRADES, len(ordinary) / _RECORDS_PER_GRADE)
+    return is_score & (np.maximum(values - grades[-1], grades[0] - values) > np.ptp(grades))
+
+
+def tenths(design: Design, scores: np.ndarray) -> np.ndarray:
+    """The ascending observations that look like a tenth of an ordinary value.
+
+    Such a value cannot lie further below the mean than zero does, so no fence need catch it. But
+    it is under half of the least ordinary value, and ten times it is not below that.
+    """
+    limits, found = normal_limits(design, _TENTHS_ALARMS), [np.empty(0, np.int64)]
+    for column in range(design.n_columns):
+        span = design.span(column)
+        if (low := scores[span] < -limits[column]).any():
+            values = design.mean[column] + design.scale[column] * design.value[span]
+            lowest = np.append(np.sort(values[low]), values[~low].min())
+            if lowest[0] >= 0 and len(gaps := np.flatnonzero(2 * lowest[:-1] < lowest[1:])):
+                least = lowest[gaps[-1] + 1]
+                tenth = low & (2 * values < least) & (10 * values >= least)
+                found.append(span.start + np.flatnonzero(tenth))
+    return np.concatenate(found)
 
 
 def least_deviation(values: np.ndarray) -> float:

@@ -29,3 +29,8 @@ def fitted(genotypes, plots, **options):
 def named(fit):
     """The positions in the DataFrame of the records that the fit calls outliers."""
     return {record["row"] - 1 for record in fit.summary["outliers"]["records"]}
+
+
+def left_out(fit):
+    """Those of them that it went without."""
+    return {record["row"] - 1 for record in fit.summary["outliers"]["records"] if record["dropped"]}

@@ -77,7 +77,7 @@ def test_residuals_agree_with_the_dense_equations():
 def test_gross_errors_are_named_and_drag_no_other_record_in(shape, options):
     genotypes, plots = field_trial(2, **shape)
     plots.loc[[3, 5, 30, 50], "y"] = [1160, 116, 0, -1]
-    assert named(fitted(genotypes, plots, **options)) == {3, 5, 30, 50}
+    assert named(fitted(genotypes, plots, outliers="warn", **options)) == {3, 5, 30, 50}
 
 
 @pytest.mark.parametrize(
