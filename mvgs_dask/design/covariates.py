@@ -114,7 +114,7 @@ def _completed(covariates: pd.DataFrame, table: Table, notes: Notes) -> pd.DataF
     covariates = covariates.drop(index=blank)
     if n_missing := int(covariates.isna().to_numpy().sum()):
         notes.warn(
-            f"{table.name}: missing covariates took their column's mean ({n_missing:,} in "
+            f"{table.name}: missing covariates took their column's median ({n_missing:,} in "
             f"{listed(covariates.columns[covariates.isna().any()])})."
         )
-    return covariates.fillna(covariates.mean())
+    return covariates.fillna(covariates.median())

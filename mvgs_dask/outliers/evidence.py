@@ -24,8 +24,8 @@ def beyond_doubt(
 ) -> np.ndarray:
     """Which of these ascending, extreme observations are errors.
 
-    `scores` are the robust scores of all observations. `remoteness` is at least 1 for those of these
-    that are off their scale, or that even a lognormal tail does not reach.
+    `scores` are the robust scores of all observations. `remoteness` is at least 1 where a value
+    is off its scale, or beyond the reach of even a lognormal tail.
     """
     values = observed_values(design, observations)
     absurd = (remoteness > _ABSURD) & (np.abs(scores[observations]) > _ABSURD_SCORE)

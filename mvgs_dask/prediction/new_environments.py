@@ -6,6 +6,7 @@ columns. The same weights carry over to marker effects and covariances.
 """
 
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from mvgs_dask.design.design import column_labels
+from mvgs_dask.prediction.covariate_support import within_range, without_slips
 from mvgs_storage.common.errors import InputError, Notes
 
 LEAST_ENVIRONMENTS = 3
@@ -37,6 +39,7 @@ class NewColumns:
     weights: np.ndarray  # fitted x new columns
     scale: np.ndarray
     unexplained: np.ndarray  # genetic variance that the covariates cannot predict
+    doubts: np.ndarray  # warnings of covariates that were not taken as given, a line each
 
 
 def regress_loadings(
@@ -81,7 +84,10 @@ def new_columns(
     covariates: pd.DataFrame,
     notes: Notes,
 ) -> NewColumns:
-    """Each trait in each environment of `covariates` (its index) where it has no column."""
+    """Each trait in each environment of `covariates` (its index) where it has no column.
+
+    No covariate counts beyond its range in the trait's fitted environments.
+    """
     described = np.isin(envs, covariates.index)
     if not described.any():
         raise InputError(
@@ -90,6 +96,7 @@ def new_columns(
         )
     lacking = list(dict.fromkeys(envs[~described]))
     notes.drop("environments", "no covariates, so not used for new ones", len(lacking), lacking)
+    covariates, slips = without_slips(covariates)
     parts = []
     for trait in dict.fromkeys(traits):
         fitted = np.flatnonzero((traits == trait) & described)
@@ -102,18 +109,21 @@ def new_columns(
             continue
         if not len(wanted):
             continue
-        known = covariates.loc[envs[fitted]].to_numpy(dtype=float)
-        new = covariates.loc[wanted].to_numpy(dtype=float)
-        _warn_of_extrapolation(known, new, wanted, notes)
+        known = covariates.loc[envs[fitted]]
+        new, far = within_range(known, covariates.loc[wanted], notes)
+        of_all = [text for env in known.index for text in slips.get(env, [])]
+        doubts = [[*of_all, *slips.get(env, []), *far.get(env, [])] for env in wanted]
+        for text in chain.from_iterable(doubts):
+            notes.warn(text)
         unit = scale[fitted]
         standardised = covariance[np.ix_(fitted, fitted)] / np.outer(unit, unit)
-        part, unexplained = regress_loadings(standardised, known, new)
+        part, unexplained = regress_loadings(standardised, known.to_numpy(), new.to_numpy())
         typical = unit.mean()
         weights = np.zeros((len(traits), len(wanted)))
         weights[fitted] = part * typical / unit[:, None]
         parts += [
-            (trait, env, column, typical, unexplained * typical**2)
-            for env, column in zip(wanted, weights.T, strict=True)
+            (trait, env, column, typical, unexplained * typical**2, "\n".join(texts))
+            for env, column, texts in zip(wanted, weights.T, doubts, strict=True)
         ]
     return NewColumns(
         traits=np.array([part[0] for part in parts], dtype=object),
@@ -121,20 +131,8 @@ def new_columns(
         weights=np.reshape([part[2] for part in parts], (len(parts), len(traits))).T,
         scale=np.array([part[3] for part in parts]),
         unexplained=np.array([part[4] for part in parts]),
+        doubts=np.array([part[5] for part in parts], dtype=object),
     )
-
-
-def _warn_of_extrapolation(
-    known: np.ndarray, new: np.ndarray, names: pd.Index, notes: Notes
-) -> None:
-    reach = np.ptp(known, axis=0)
-    beyond = np.maximum(known.min(axis=0) - new, new - known.max(axis=0))
-    far = names[((beyond > reach) & (reach > 0)).any(axis=1)]
-    if len(far):
-        notes.warn(
-            f"The covariates of {', '.join(far[:5])}{', ...' if len(far) > 5 else ''} lie far "
-            "outside those of the environments with records; their predictions are extrapolated."
-        )
 
 
 def add_environments(dataset: xr.Dataset, covariates: pd.DataFrame, notes: Notes) -> xr.Dataset:
@@ -167,6 +165,9 @@ def add_environments(dataset: xr.Dataset, covariates: pd.DataFrame, notes: Notes
             unknown: Any = np.nan if kind == "f" else "" if kind in "OUT" else 0
             variable = variable.pad(widths, constant_values=unknown, keep_attrs=True)
         variables[name] = variable
+    if any(new.doubts):
+        doubts = np.concatenate([np.full(dataset.sizes["column"], "", object), new.doubts])
+        variables["covariate_warnings"] = xr.Variable("column", doubts)
     return xr.Dataset(variables, attrs=dataset.attrs).set_coords(list(dataset.coords))
 
 
