@@ -1,4 +1,8 @@
-"""Splitting lines of text into cells, and telling which separator does that."""
+"""Telling which separator splits a table, and splitting single lines with it.
+
+Lines are split one by one to find a table's layout, and in matrices of genotypes or kinships, whose
+rows may have millions of cells. The rows of other tables go to `text_blocks`.
+"""
 
 import csv
 import re
@@ -94,9 +98,20 @@ def split_lines(lines: Iterable[str], separator: str, name: str, first: int = 1)
             last_filled = number
             yield number, cells
         elif number - last_filled > limits.MAX_EMPTY_LINES:
-            raise InputError(
-                f"{name}: more than the limit of {limits.MAX_EMPTY_LINES:,} empty lines in a row."
-            )
+            raise too_many_empty(name)
+
+
+def too_many_empty(name: str) -> InputError:
+    return InputError(
+        f"{name}: more than the limit of {limits.MAX_EMPTY_LINES:,} empty lines in a row."
+    )
+
+
+def open_quote(place: str) -> InputError:
+    return InputError(
+        f"{place}: a quotation mark is never closed, or a cell is longer than the limit of "
+        f"{limits.MAX_CELL_CHARACTERS:,} characters."
+    )
 
 
 def check_cell_lengths(cells: list[str], place: str) -> None:
@@ -118,14 +133,15 @@ def _split_quoted(
     try:
         cells = list(map(trimmed, next(reader)))
     except csv.Error:
-        raise InputError(
-            f"{place}: a quotation mark is never closed, or a cell is longer than the limit of "
-            f"{limits.MAX_CELL_CHARACTERS:,} characters."
-        ) from None
+        raise open_quote(place) from None
     if reader.line_num > 1:
-        check_cell_lengths(cells, place)
-        # Two stray quotation marks would otherwise swallow the rows between them.
-        inner = [part for cell in cells for part in cell.split("\n")[1:-1]]
-        if any(part.count(separator) == len(cells) - 1 > 0 for part in inner):
-            raise InputError(f"{place}: a quotation mark opens a cell that holds whole rows.")
+        check_quoted_cells(cells, separator, place)
     return cells
+
+
+def check_quoted_cells(cells: list[str], separator: str, place: str) -> None:
+    """Refuses a row in which two stray quotation marks have swallowed the rows between them."""
+    check_cell_lengths(cells, place)
+    inner = [part for cell in cells for part in cell.split("\n")[1:-1]]
+    if any(part.count(separator) == len(cells) - 1 > 0 for part in inner):
+        raise InputError(f"{place}: a quotation mark opens a cell that holds whole rows.")

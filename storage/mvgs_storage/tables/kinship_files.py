@@ -75,7 +75,7 @@ def _from_file(path: str, notes: Notes, memory: int | None) -> Matrix:
         return _from_plink_text(path, _listed_lines(companion), memory)
     if table_format(path) == "text" and (separator := _triangle_separator(path)):
         return _from_triangle(path, separator, memory)
-    with closing(stream_rows(path, notes=notes, sheet_advice=ONE_SHEET)) as rows:
+    with closing(stream_rows(path, notes=notes, sheet_advice=ONE_SHEET, memory=memory)) as rows:
         return _from_rows(rows, path, notes, memory)
 
 

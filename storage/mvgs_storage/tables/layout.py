@@ -39,6 +39,7 @@ class Layout:
     units: list[str]  # a row of units below the header, on the line that `header_line` gives
     parts: dict[str, list[str]] = field(default_factory=dict)  # of names joined from several rows
     has_header: bool = True  # if not, the columns are 'column 1', 'column 2', ...
+    padding: int = 0  # empty cells at the end of most rows
     first_row: int | None = None  # its line, if there is no header or only a comment for one
 
 
@@ -93,6 +94,7 @@ def find_layout(sample: list[Row], name: str, hints: Hints) -> Layout:
         margin += 1
     titles, line = rows[: heading.first], sample[heading.last][0]
     layout = Layout(header[margin:], line, margin, titles, heading.units, heading.parts)
+    layout = replace(layout, padding=max(width - len(header), 0))
     if hints.is_header and is_comment(rows[at]):
         below = (number for number, cells in sample[at:] if not is_comment(cells))
         return replace(layout, first_row=next(below, None))
@@ -269,23 +271,24 @@ def conform(rows: Iterable[Row], layout: Layout, name: str) -> Iterator[Row]:
             if len(cells) < stop or any(cells[stop:]) or any(cells[:start]):
                 if is_comment(cells):
                     continue
-                raise InputError(_ragged(name, number, cells, layout))
+                raise ragged_row(name, number, len(cells), layout)
             cells = cells[start:stop]
         if cells != layout.header and not (is_comment(cells) and not any(cells[1:])):
             yield number, cells
 
 
-def _ragged(name: str, number: int, cells: list[str], layout: Layout) -> str:
+def ragged_row(name: str, number: int, n_cells: int, layout: Layout) -> InputError:
+    """The refusal of a row whose cells do not fit the table."""
     width = layout.margin + len(layout.header)
     cause = (
         "Is the file cut short, or a value left out?"
-        if len(cells) < width
+        if n_cells < width
         else "Does a name or number hold the separator, or a column lack its name?"
     )
     model = f"the header (line {layout.header_line})"
     if layout.first_row is not None and layout.first_row != number:
         model = f"the first row (line {layout.first_row})"
-    return (
-        f"{name}, line {number}: {len(cells):,} cell{'s' * (len(cells) > 1)} where {model} "
+    return InputError(
+        f"{name}, line {number}: {n_cells:,} cell{'s' * (n_cells > 1)} where {model} "
         f"has {width:,}. {cause}"
     )

@@ -197,7 +197,7 @@ def _from_workbook(
     from mvgs_storage.tables.workbooks import open_workbook
 
     tables = {}
-    with open_workbook(path, notes) as book:
+    with open_workbook(path, notes, request.memory) as book:
         titles = book.choose(names, hints.expected, advice)
         if titles[1:]:
             hints = replace(hints, expected=[n for n in hints.expected if n.casefold() != _SHEET])

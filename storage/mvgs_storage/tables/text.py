@@ -13,7 +13,7 @@ from mvgs_storage.common import limits
 from mvgs_storage.common.errors import InputError, Notes
 from mvgs_storage.files.compression import PathLike, readable_file
 from mvgs_storage.files.decoding import open_text
-from mvgs_storage.tables.cell_text import cell_text, restored
+from mvgs_storage.tables.cell_text import cell_text, listed, restored
 from mvgs_storage.tables.delimited import NO_SEPARATOR, find_separator, is_list, split_lines
 from mvgs_storage.tables.layout import (
     LONG_PREAMBLE,
@@ -150,9 +150,9 @@ def _table_lines(lines: list[str], stream: TextIO) -> tuple[int, int]:
     run = 0
     for at, line in enumerate(lines):
         # In a table split by spaces, a comma is a decimal mark or part of a name.
-        is_row = _TWO_CELLS.search(line) and not line.startswith("#")
         is_spaced = words > 1 and len(line.split()) == words and " " in line
-        run = run + 1 if is_row and not is_spaced else 0
+        is_row = not is_spaced and _TWO_CELLS.search(line) and not line.startswith("#")
+        run = run + 1 if is_row else 0
         if run == 3:
             return at - 2, min(at + _SAMPLE_ROWS, len(lines))
     return 0, n_first
@@ -171,12 +171,14 @@ def stream_rows(
     expected: Collection[str] = (),
     notes: Notes | None = None,
     sheet_advice: str = _GENOTYPE_SHEET,
+    memory: int | None = None,
 ) -> Generator[Row, None, None]:
     """(line number, trimmed cells) of a text, xlsx or Parquet table, the header first.
 
     Title lines and empty rows are skipped, and all rows are as wide as the header. A column of
     row names has the header "". `expected` column names help to find the sheet and the header;
-    `sheet_advice` tells the user what to do if several sheets fit.
+    `sheet_advice` tells the user what to do if several sheets fit. A sheet is loaded whole, and
+    must fit in `memory`.
     """
     kind = table_format(path)
     if sheet is not None and kind != "xlsx":
@@ -184,9 +186,13 @@ def stream_rows(
     if kind == "parquet":
         yield from _parquet_rows(path)
     elif kind == "xlsx":
-        from mvgs_storage.tables.workbooks import open_sheet
+        from mvgs_storage.tables.workbooks import open_workbook
 
-        with open_sheet(path, sheet, expected, notes or Notes(), sheet_advice) as (layout, rows):
+        with open_workbook(path, notes or Notes(), memory) as book:
+            titles = book.choose([] if sheet is None else [sheet], expected, sheet_advice)
+            if len(titles) > 1:
+                raise InputError(f"{path}: give --sheet one of {listed(titles, 12)}.")
+            layout, rows = book.table(titles[0], Hints(expected), str(path))
             yield layout.header_line, layout.header
             yield from _with_names_restored(rows)
     else:

@@ -1,60 +1,64 @@
 """Sheets of xlsx workbooks, as rows of text."""
 
-import warnings
 import zipfile
 from collections import defaultdict
 from collections.abc import Collection, Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from itertools import chain
-from typing import Any
 
-import openpyxl
-from openpyxl.utils.cell import range_boundaries
+from python_calamine import (
+    CalamineSheet,
+    CalamineWorkbook,
+    CellError,
+    SheetTypeEnum,
+    SheetVisibleEnum,
+)
 
 from mvgs_storage.common import limits
 from mvgs_storage.common.errors import InputError, Notes, suggestion
+from mvgs_storage.common.resources import require
 from mvgs_storage.files.compression import PathLike, readable_file
 from mvgs_storage.tables.cell_text import cell_text, listed, looks_numeric
 from mvgs_storage.tables.delimited import check_cell_lengths
 from mvgs_storage.tables.layout import Hints, Layout, Row, conform, find_layout
-from mvgs_storage.tables.sheet_inspection import SheetFacts, inspect_workbook
+from mvgs_storage.tables.sheet_inspection import Archive, SheetFacts
 
 ALL_SHEETS = "*"  # no sheet can have this name
 _SAMPLE_ROWS = 200
 _SAMPLE_CELLS = 200_000
 
 
+Merge = tuple[tuple[int, int], tuple[int, int]]  # the first and last row and column, from 0
+
+
 @contextmanager
-def open_workbook(path: PathLike, notes: Notes) -> Iterator["Workbook"]:
-    with readable_file(path).open("rb") as file, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="openpyxl")
+def open_workbook(path: PathLike, notes: Notes, memory: int | None) -> Iterator["Workbook"]:
+    with _damage_reported(path):
+        zipped = zipfile.ZipFile(file := readable_file(path))
+    with zipped:
         with _damage_reported(path):
-            facts = inspect_workbook(zipfile.ZipFile(file), path)
-            book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
-        with closing(book):
-            yield Workbook(book, facts, path, notes)
-
-
-@contextmanager
-def open_sheet(
-    path: PathLike, sheet: str | None, expected: Collection[str], notes: Notes, advice: str
-) -> Iterator[tuple[Layout, Iterator[Row]]]:
-    """The layout and data rows of the named sheet, or of the one that holds the table."""
-    with open_workbook(path, notes) as book:
-        titles = book.choose([] if sheet is None else [sheet], expected, advice)
-        if len(titles) > 1:
-            raise InputError(f"{path}: give --sheet one of {listed(titles, 12)}.")
-        yield book.table(titles[0], Hints(expected), str(path))
+            archive = Archive(zipped, path)
+            require(3 * archive.text_bytes, memory, f"Opening {path}")
+            with file.open("rb") as stream:  # by its content, whatever its name
+                book = CalamineWorkbook.from_filelike(stream)
+        with book:
+            yield Workbook(book, archive, path, notes, memory)
 
 
 class Workbook:
-    """An open workbook, whose sheets are read row by row."""
+    """An open workbook. One sheet at a time is in memory."""
 
     def __init__(
-        self, book: Any, facts: dict[str, SheetFacts], path: PathLike, notes: Notes
+        self,
+        book: CalamineWorkbook,
+        archive: Archive,
+        path: PathLike,
+        notes: Notes,
+        memory: int | None,
     ) -> None:
-        self._sheets = {sheet.title: sheet for sheet in book.worksheets}
-        self._facts, self._path, self._notes = facts, path, notes
+        self._book, self._archive, self._path = book, archive, path
+        self._notes, self._memory = notes, memory
+        self._sheets = {s.name: s for s in book.sheets_metadata if s.typ == SheetTypeEnum.WorkSheet}
 
     def choose(self, names: list[str], expected: Collection[str], advice: str) -> list[str]:
         """The titles of the named sheets, or else of the one with the `expected` columns.
@@ -72,9 +76,9 @@ class Workbook:
         if len(sheets) == 1:
             return list(sheets)
         samples = {
-            title: [cells for _, cells in _sample(_rows(sheet, path))]
+            title: [cells for _, cells in _sample(_rows(*self._load(title), path))]
             for title, sheet in sheets.items()
-            if sheet.sheet_state == "visible"
+            if sheet.visible == SheetVisibleEnum.Visible
         }
         tables = [t for t, rows in samples.items() if sum(sum(map(bool, r)) > 1 for r in rows) > 1]
         if not tables:
@@ -94,26 +98,39 @@ class Workbook:
 
     def table(self, title: str, hints: Hints, name: str) -> tuple[Layout, Iterator[Row]]:
         """The layout and data rows of a sheet, which messages call `name`."""
-        sheet = self._sheets[title]
-        facts = self._facts.get(sheet._worksheet_path, SheetFacts())
-        _check_formulas(facts, name, self._notes)
-        rows = _rows(sheet, self._path)
-        if hints.measured and facts.merged:
-            rows = _unmerged(rows, facts.merged, name, self._notes)
+        sheet, facts = self._load(title)
+        _check_formulas(facts, self._archive.awaits_calculation, name, self._notes)
+        rows = _rows(sheet, facts, self._path)
+        if (hints.measured or hints.is_header) and (merged := sheet.merged_cell_ranges):
+            rows = _unmerged(rows, merged, name, self._notes)
         sample = _sample(rows)
         width = max((len(cells) for _, cells in sample), default=0)
         layout = find_layout(list(_padded(iter(sample), width)), name, hints)
         body = chain((row for row in sample if row[0] > layout.header_line), rows)
         return layout, conform(_padded(body, width), layout, name)
 
+    def _load(self, title: str) -> tuple[CalamineSheet, SheetFacts]:
+        with _damage_reported(self._path):
+            facts = self._archive.inspect(title)
+            if facts.n_rows > limits.MAX_WORKBOOK_ROWS:
+                raise InputError(
+                    f"{self._path} has more than the limit of {limits.MAX_WORKBOOK_ROWS:,} rows."
+                )
+            task = (
+                f"Unless it is saved as CSV, the sheet {title!r} of {self._path}, with cells as "
+                f"far as row {facts.n_rows:,} and column {facts.n_columns:,},"
+            )
+            require(facts.loading_bytes, self._memory, task)
+            return self._book.get_sheet_by_name(title, load_merged_cells=True), facts
+
 
 @contextmanager
 def _damage_reported(path: PathLike) -> Iterator[None]:
     try:
         yield
-    except (InputError, MemoryError):
+    except (InputError, MemoryError, KeyboardInterrupt, SystemExit, GeneratorExit):
         raise
-    except Exception as error:  # openpyxl passes on whatever its parsers raise
+    except BaseException as error:  # a panic in calamine's Rust is no Exception
         raise InputError(f"{path} is damaged, or not an xlsx workbook ({error}).") from None
 
 
@@ -129,15 +146,15 @@ def _sample(rows: Iterator[Row]) -> list[Row]:
     return sample
 
 
-def _check_formulas(facts: SheetFacts, name: str, notes: Notes) -> None:
+def _check_formulas(facts: SheetFacts, awaits_calculation: bool, name: str, notes: Notes) -> None:
     """Programs that write formulas cannot calculate them, and store no result or a zero."""
     advice = "Open the workbook in a spreadsheet program, recalculate it and save it."
-    if facts.with_zero and facts.awaits_calculation and not facts.with_result:
+    if facts.with_zero and awaits_calculation and not facts.with_result:
         raise InputError(
             f"{name} has formulas that were never calculated, and hold 0 in place of a result "
             f"(cell {facts.with_zero}). {advice}"
         )
-    if facts.with_zero and (facts.awaits_calculation or not facts.with_result):
+    if facts.with_zero and (awaits_calculation or not facts.with_result):
         notes.warn(
             f"{name} has formulas whose result of 0 (cell {facts.with_zero}) may never have been "
             f"calculated. {advice}"
@@ -149,13 +166,12 @@ def _check_formulas(facts: SheetFacts, name: str, notes: Notes) -> None:
         )
 
 
-def _unmerged(rows: Iterator[Row], merged: set[str], name: str, notes: Notes) -> Iterator[Row]:
+def _unmerged(rows: Iterator[Row], merged: list[Merge], name: str, notes: Notes) -> Iterator[Row]:
     """The rows, with a label that is merged over several of them repeated in each."""
     starts = defaultdict(list)
-    for cells_range in merged:
-        column, top, _, bottom = range_boundaries(cells_range)
+    for (top, column), (bottom, _) in merged:
         if bottom > top:
-            starts[top].append((column - 1, bottom, cells_range))
+            starts[top + 1].append((column, bottom + 1, f"rows {top + 1} to {bottom + 1}"))
     running: dict[int, tuple[int, str, str]] = {}  # by column: the last row, the text, the range
     reported = False
     for number, cells in rows:
@@ -165,7 +181,7 @@ def _unmerged(rows: Iterator[Row], merged: set[str], name: str, notes: Notes) ->
             cells[column] = text
             if not reported and any(map(looks_numeric, cells)):  # and not just in the header
                 reported = True
-                notes.warn(f"{name}: merged cells, such as {cells_range}, count for each row.")
+                notes.warn(f"{name}: merged cells, as in {cells_range}, count for each row.")
         for column, bottom, cells_range in starts.get(number, ()):
             text = cells[column] if column < len(cells) else ""
             # A fraction is a measurement, which was made once however many plots it covers.
@@ -178,25 +194,20 @@ def _padded(rows: Iterator[Row], width: int) -> Iterator[Row]:
     return ((number, cells + [""] * (width - len(cells))) for number, cells in rows)
 
 
-def _rows(sheet: Any, path: PathLike) -> Iterator[Row]:
+def _rows(sheet: CalamineSheet, facts: SheetFacts, path: PathLike) -> Iterator[Row]:
+    """The filled rows as text, from column A on."""
+    if sheet.start is None:
+        return
+    margin = [""] * sheet.start[1]
     with _damage_reported(path):
-        sheet.reset_dimensions()  # some programs declare them wrongly
-        for number, row in enumerate(sheet.iter_rows(), 1):
-            if number > limits.MAX_WORKBOOK_ROWS:
-                raise InputError(
-                    f"{path} has more than the limit of {limits.MAX_WORKBOOK_ROWS:,} rows."
-                )
-            cells = list(map(_text, row))
+        for number, values in enumerate(sheet.iter_rows(preserve_errors=True), 1):
+            cells = margin + [v.value if isinstance(v, CellError) else cell_text(v) for v in values]
             while cells and not cells[-1]:
                 cells.pop()
+            if facts.digits:  # the number 7 in the format 000 is the name 007
+                for at, value in enumerate(values, len(margin)):
+                    if not isinstance(value, str) and at < len(cells) and cells[at].isdigit():
+                        cells[at] = cells[at].zfill(facts.digits.get((number, at + 1), 0))
             if cells:
                 check_cell_lengths(cells, f"{path}, line {number}")
                 yield number, cells
-
-
-def _text(cell: Any) -> str:
-    text = cell_text(cell.value)
-    # The number 7 in the format 000 is the name 007.
-    if cell.data_type == "n" and text.isdigit() and not (cell.number_format or "x").strip("0"):
-        return text.zfill(len(cell.number_format))
-    return text
