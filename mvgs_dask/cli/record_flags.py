@@ -11,10 +11,10 @@ sheet = click.option("--sheet", metavar="NAME", help="Sheet of a workbook.")
 sheets = click.option(
     "--sheet", multiple=True, metavar="NAME", help="Sheet of a workbook. Repeat to stack; * is all."
 )
-table = together(
-    click.option("--decimal", type=click.Choice([".", ","]), help="Decimal mark, if in doubt."),
-    sheets,
+decimal = click.option(
+    "--decimal", type=click.Choice([".", ","]), help="Decimal mark, if in doubt."
 )
+table = together(decimal, sheets)
 records = together(
     click.option("--id", metavar="COL", help="Line names. Default: the column that matches."),
     click.option("--female", metavar="COL", help="With --male: the parents of hybrids, for --id."),
