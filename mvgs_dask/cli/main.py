@@ -13,7 +13,7 @@ from types import FrameType
 import click
 
 from mvgs_storage.common.errors import InputError, logger
-from mvgs_storage.common.keywords import called_from
+from mvgs_storage.common.keywords import called_from, declared_encoding, encoded_as
 
 BAD_INPUT = 2
 NOT_CONVERGED = 3
@@ -31,6 +31,15 @@ _MODULES = {
     "simulate": "simulate",
     "submit": "submit",
 }
+_READ_NO_TEXT = ("demo", "submit")
+# It holds for every file that a command reads, so no command has to pass it on.
+_ENCODING = click.Option(
+    ["--encoding"],
+    metavar="NAME",
+    expose_value=False,
+    callback=lambda context, option, name: declared_encoding.set(name),  # `main` resets it
+    help="Of text files that are not UTF-8, such as cp1252.",
+)
 
 
 class _Commands(click.Group):
@@ -40,7 +49,10 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in _MODULES:
             return None
-        return import_module(f"mvgs_dask.cli.{_MODULES[cmd_name]}").command
+        command = import_module(f"mvgs_dask.cli.{_MODULES[cmd_name]}").command
+        if cmd_name not in _READ_NO_TEXT and _ENCODING not in command.params:
+            command.params.append(_ENCODING)
+        return command
 
     def resolve_command(
         self, ctx: click.Context, args: list[str]
@@ -95,7 +107,7 @@ def main(arguments: list[str] | None = None) -> None:
     # Ctrl-C can fall between the making of one of Dask's coroutines and its start.
     warnings.filterwarnings("ignore", "coroutine .* was never awaited", RuntimeWarning)
     try:
-        with called_from("command line"):
+        with called_from("command line"), encoded_as(None):
             status = mvgs.main(arguments, prog_name="mvgs", standalone_mode=False)
     except click.ClickException as error:
         error.show()

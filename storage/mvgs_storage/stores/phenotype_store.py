@@ -39,6 +39,7 @@ def import_phenotypes(
     missing: Iterable[str | float] | str | float = (),
     decimal: Literal[".", ","] | None = None,
     sheet: str | Sequence[str] | None = None,
+    encoding: str | None = None,
     memory: int | str | None = None,
     overwrite: bool = False,
 ) -> None:
@@ -51,12 +52,15 @@ def import_phenotypes(
     out
         The folder or URL of the store. It appears whole or not at all.
     missing
-        Further codes for a missing value. The store remembers them for every fit.
+        Further codes for a missing value, such as "weight=0" for one column. The store remembers
+        them for every fit.
     decimal
         The decimal mark, where the numbers leave it in doubt. The store remembers it too.
     sheet
         The sheet of a workbook. Several are stacked, with their names in a column `sheet`;
         "*" stands for all.
+    encoding
+        Of a text file that is not UTF-8, such as "cp1252".
     memory
         A cap on peak memory, in bytes or such as "2GB".
     overwrite
