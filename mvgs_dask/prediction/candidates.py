@@ -123,6 +123,7 @@ class Candidates:
             "compiled products, loaded on first use": _COMPILED,
             "marker effects": 3 * 4 * n_markers * n_columns,
             "calls of the training lines": n_markers * dataset.sizes.get("training", 0) / 2,
+            "panel and weight of each line": 9 * n_lines,
             "a block of the table as text": _WRITING,
         }
         passing = {
@@ -253,8 +254,14 @@ class Candidates:
         rows = np.searchsorted(relations.training, dataset["sample_line"].to_numpy())
         among = [matrix[np.ix_(rows, rows)] for matrix in relations.among(self._terms)]
         sample = Sample(among, dataset["sample_mixtures"].to_numpy(), len(self._genetic_terms))
+        # What a smaller panel leaves open of a line, no records of its relatives can tell.
+        resolved = np.minimum(relations.resolved(), 1)
         tiles = (
-            (tile, [matrix[rows] for matrix in related], diagonals)
+            (
+                tile,
+                [matrix[rows] for matrix in related],
+                [own * resolved[tile] for own in diagonals],
+            )
             for tile, related, diagonals in relations.tiles(self._terms)
         )
         nowhere = np.broadcast_to(-1, len(self.lines))
@@ -262,7 +269,7 @@ class Candidates:
         groups = dataset["sample_group"].to_numpy()
         for tile, diagonal, curves, closeness in sample.judge(tiles, groups, nowhere):
             no_records = np.zeros((len(curves), len(sums)), np.float32)
-            reliability[tile] = approximation.reliabilities(
+            reliability[tile] = resolved[tile, None] * approximation.reliabilities(
                 diagonal, curves, closeness.argmax(axis=1), no_records, sums, total
             )
         return {"reliability": reliability}
@@ -288,6 +295,7 @@ class Candidates:
                     squares += np.square(values, out=values)
             del values
             whole += explained
+            whole /= self._relations.resolved()[:, None]
             whole += n_draws * unrelated
             for tile in row_tiles(*shape):
                 explained[tile] = found = share(explained[tile], whole[tile])

@@ -37,6 +37,10 @@ class Relations:
         """Z @ effects, for effects of the model's markers."""
         raise NotImplementedError
 
+    def resolved(self) -> np.ndarray:
+        """The share of each line's genetic variance that the calls it has can show."""
+        return np.ones(len(self.lines))
+
     def among(self, names: list[str]) -> list[np.ndarray]:
         """These terms' relationships among the training lines."""
         raise NotImplementedError

@@ -6,7 +6,7 @@ import xarray as xr
 
 from mvgs_dask.relationships.relationship import Relationship
 from mvgs_storage.stores.coding import Coding
-from mvgs_storage.stores.encoding import dtype_of, pack, width_of
+from mvgs_storage.stores.encoding import dtype_of, pack, row_bytes, width_of
 from mvgs_storage.stores.genotype_store import GenotypeStore
 from mvgs_storage.stores.spill import Spill
 
@@ -19,6 +19,8 @@ MARKER_FIELDS = {
     "other_allele": "other_allele",
     "marker_mean": "mean",
 }
+# The lines whose calls show which markers are linked: as many as take so many bytes, within limits.
+_LEAST_REFERENCE_LINES, REFERENCE_LINES, _REFERENCE_BYTES = 400, 2000, 32_000_000
 
 
 def genotypes_of(relationships: tuple[Relationship, ...]) -> GenotypeStore | None:
@@ -66,6 +68,24 @@ def training_variables(store: GenotypeStore, rows: np.ndarray) -> xr.Dataset:
             "training_calls": xr.Variable(dims, calls.data(), {"encoding": store.encoding}),
         }
     )
+
+
+def reference_rows(n_lines: int, most: int) -> np.ndarray:
+    """All lines, or a random sample that is the same in every run; ascending."""
+    return np.sort(np.random.default_rng(0).choice(n_lines, min(n_lines, most), replace=False))
+
+
+def with_reference(model: xr.Dataset, store: GenotypeStore | None) -> xr.Dataset:
+    """The model with `reference_calls`, unless its `training_calls` can serve as those."""
+    if store is None or "marker" not in model.sizes:
+        return model
+    per_line = model.sizes["marker"] * row_bytes(store.encoding, 4) / 4
+    most = int(np.clip(_REFERENCE_BYTES / per_line, _LEAST_REFERENCE_LINES, REFERENCE_LINES))
+    rows = reference_rows(store.n_lines, most)
+    if "training_calls" in model and model.sizes["training"] >= len(rows):
+        return model
+    calls = training_variables(store, rows)["training_calls"].assign_attrs(lines=len(rows))
+    return model.assign(reference_calls=calls.rename(training_code="reference_code"))
 
 
 def _chunk_of_lines(store: GenotypeStore, chunk: int, rows: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from mvgs_storage.tables.cell_text import listed
 from mvgs_storage.tables.unique_names import place_names
 
 MIN_OVERLAP = 0.5
+FEW_ABSENT = 0.1  # share of the markers that may stay at their means; values shrink by up to that
 _DIPLOID = Coding()
 _COMPLEMENT = {"A": "T", "C": "G", "G": "C", "T": "A", "": ""}
 _ALPHABETS = ("ACGT", "AB", "12")

@@ -182,7 +182,7 @@ def _with(markers: pd.DataFrame, summary: np.ndarray) -> pd.DataFrame:
     return markers.assign(mean=mean, variance=variance, missing=missing.astype(np.int64))
 
 
-def _genetic_map(markers: pd.DataFrame) -> pd.Series:
+def known_centimorgans(markers: pd.DataFrame) -> pd.Series:
     """The markers' cM, with NaN for the 0 that PLINK writes where it knows none.
 
     A true 0 lies on a chromosome that has other values, and before all of those.
@@ -201,7 +201,7 @@ def write_store(genotypes: Genotypes, folder: Folder, budget: Budget, notes: Not
     """Fill an empty folder. The same dosages give the same chunks, however they are written."""
     encoding, n_lines = genotypes.rows.encoding, len(genotypes.lines)
     order = np.random.default_rng(_SHUFFLE_SEED).permutation(len(genotypes.markers))
-    markers = genotypes.markers.assign(centimorgans=_genetic_map(genotypes.markers))
+    markers = genotypes.markers.assign(centimorgans=known_centimorgans(genotypes.markers))
     markers = markers.iloc[order].assign(index=order)
     summary, checksums = _pass_over(genotypes, markers.index.to_numpy(), folder, budget)
     markers = _with(markers, summary)
