@@ -21,7 +21,7 @@ from mvgs_dask.model.field_trend import field_terms
 from mvgs_dask.model.mixed_model import MixedModel
 from mvgs_dask.model.sharing import Shared
 from mvgs_dask.model.terms import Incidence, Term
-from mvgs_dask.model.variances import LINE, RESIDUAL, Kind, TermKey, Variances
+from mvgs_dask.model.variances import LINE, PERMANENT, RESIDUAL, Kind, TermKey, Variances
 from mvgs_dask.options import ModelOptions
 from mvgs_dask.relationships.identity import Identity
 from mvgs_dask.relationships.relationship import Relationship
@@ -51,8 +51,14 @@ def build_model(
     ]
     if known is None:
         parts = _line_structures(design, options)
+        if relationships[0].permanent_environment:
+            parts = {
+                PERMANENT._replace(part=key.part if len(parts) > 1 else ""): structure
+                for key, structure in parts.items()
+            }
     else:
-        parts = {key: Known(matrix) for key, matrix in known.items() if key.kind == "line"}
+        of_lines = (key for key in known if key._replace(part="") in (LINE, PERMANENT))
+        parts = {key: Known(known[key]) for key in of_lines}
     terms += [Term(key, lines, unrelated, structure) for key, structure in parts.items()]
     for factor in design.random:
         if known is None:

@@ -122,6 +122,11 @@ GROUPS = {
         "trait_specific": Variable("sfa_trait", "Specific variances over traits"),
         "env_specific": Variable("sfa_env", "Specific variances over environments"),
     },
+    "With doubtful covariates": {
+        "covariate_warnings": Variable(
+            "column", "Of a new environment's covariates that were not taken as given", 3
+        ),
+    },
     "With a field trend": {
         "plot_column": Variable("plot", "Position of the plot's column of the model", 2),
         "plot_field_row": Variable("plot", "The plot's row in its field", 2),

@@ -16,7 +16,9 @@ from mvgs_dask.estimators.spectral import forget_factors
 from mvgs_dask.outliers.handling import OutlierCheck
 from mvgs_dask.prediction.new_environments import add_environments
 from mvgs_dask.prediction.relatedness import relatedness_variables
+from mvgs_dask.relationships.pedigree_based import is_sire_model
 from mvgs_dask.relationships.relationship import Relationship
+from mvgs_dask.relationships.stored_markers import genotypes_of, with_reference
 from mvgs_dask.reliability.method_choice import reliability_variables
 from mvgs_dask.reliability.standard_errors import simulated_errors
 from mvgs_dask.results.assembly import assemble
@@ -211,7 +213,7 @@ class Job:
             checkpoints.verify()
             problem = replace(problem, checkpoints=checkpoints)
         logger.info(
-            "Fitting {n_records:,} records in {n_columns:,} columns: {n_lines:,} lines, "
+            "Fitting {n_records:,} records in {n_columns:,} columns: {n_lines:,} {individuals}, "
             "{n_markers:,} markers.".format(**described)
         )
         if problem.reason:
@@ -236,6 +238,11 @@ class Job:
         for more in (relatedness_variables, reliability_variables, simulated_errors):
             dataset = dataset.assign(more(problem, solution).data_vars)
             release_memory()
+        if is_sire_model(problem.relationships):
+            for name in dataset.keys() & {"heritability", "heritability_se", "broad_heritability"}:
+                dataset[name] = dataset[name].copy(data=4 * dataset[name].to_numpy())
+        if problem.model.reliability != "none":  # such a model can be shared without any calls
+            dataset = with_reference(dataset, genotypes_of(problem.relationships))
         if self._covariates is not None:
             dataset = add_environments(dataset, self._covariates, notes)
         summary = {

@@ -17,11 +17,11 @@ from mvgs_dask.design.records import Records, candidate_names, read_records
 from mvgs_dask.estimators.choosing import with_method
 from mvgs_dask.estimators.problem import Problem
 from mvgs_dask.model.field_trend import warn_of_small_fields
-from mvgs_dask.model.standard_terms import TermMaker
+from mvgs_dask.model.variances import LINE, PERMANENT
 from mvgs_dask.options import ModelOptions
 from mvgs_dask.relationships.from_options import build_relationships
 from mvgs_dask.relationships.kinship import open_kinship
-from mvgs_dask.relationships.pedigree_based import pedigree_of
+from mvgs_dask.relationships.pedigree_based import is_sire_model, pedigree_of
 from mvgs_dask.relationships.relationship import Relationship
 from mvgs_dask.reliability.method_choice import check_reliability
 from mvgs_dask.workflow.hybrid_inputs import read_hybrids
@@ -29,7 +29,6 @@ from mvgs_dask.workflow.memory_budget import Folding, MemoryBudget
 from mvgs_dask.workflow.pedigree_inputs import (
     check_pedigree_options,
     read_with_pedigree,
-    with_permanent_environment,
 )
 from mvgs_dask.workflow.previous_fit import known_variances
 from mvgs_dask.workflow.settings import Settings
@@ -126,24 +125,21 @@ def make_problem(
 ) -> Problem:
     """Decides what the options leave to the data, and refuses what the data cannot identify."""
     model, known = settings.model, None
-    more: tuple[TermMaker, ...] = ()
-    if pedigree_of(relationships):
-        model, more = with_permanent_environment(design, model)
+    if model.line_effect is None and is_sire_model(relationships):  # no record is a sire's own
+        model = replace(model, line_effect=False)
     if settings.sources.variances is not None:
         unknown = Problem(design, relationships, replace(model, line_effect=False), settings.run)
-        unknown = replace(unknown, more_terms=more)
         known = known_variances(settings.sources.variances, unknown.mixed_model, model, notes)
         correlated = np.triu(known.residual, 1).any()
-        model = replace(
-            model, residual="us" if correlated else "diag", line_effect=known.line is not None
-        )
+        of_lines = LINE in known or PERMANENT in known
+        model = replace(model, residual="us" if correlated else "diag", line_effect=of_lines)
     else:
         model = replace(
             model,
             residual=model.residual or _default_residual(design, model),
             line_effect=_line_effect(design, relationships[0].independent, model),
         )
-    problem = Problem(design, relationships, model, settings.run, notes, known, more_terms=more)
+    problem = Problem(design, relationships, model, settings.run, notes, known)
     problem = with_method(problem)
     _report_weak_columns(problem)
     return problem
@@ -256,11 +252,21 @@ def _report_weak_columns(problem: Problem) -> None:
             f"{listed(np.array(design.labels, object)[few])}; the variances there are poorly "
             "estimated."
         )
+    is_permanent = any(term.key.name == PERMANENT.name for term in problem.mixed_model.terms)
+    who, term = ("individual", PERMANENT.name) if is_permanent else ("line", "line effect")
+    if problem.model.line_effect and pedigree_of(problem.relationships):
+        notes.inform(
+            "An individual's records share a permanent environment, which is no part of its "
+            "genetic value."
+            if is_permanent
+            else "The individuals are taken for clones or inbred lines: what their records share "
+            "beyond the breeding value counts in genetic_value."
+        )
     estimated = problem.model.line_effect and problem.known is None
     if estimated and (single := ~replication.retested_columns(design)).any():
         notes.inform(
-            f"No line has two records of {listed(np.unique(design.traits[single]))}, so there "
-            "the line effect cannot be told from the residual, and is left in it."
+            f"No {who} has two records of {listed(np.unique(design.traits[single]))}, so there the "
+            f"{term} cannot be told from the residual, and is left in it."
         )
     for factor in design.random:
         if (left := factor.among(design.traits) & ~problem.mixed_model.columns_of(factor)).any():

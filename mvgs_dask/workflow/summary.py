@@ -7,6 +7,7 @@ from importlib.metadata import version
 from typing import Any
 
 from mvgs_dask.estimators.problem import Problem
+from mvgs_dask.relationships.pedigree_based import pedigree_of
 from mvgs_dask.version import __version__
 from mvgs_dask.workflow.inputs import Inputs
 from mvgs_dask.workflow.settings import Settings
@@ -18,6 +19,7 @@ _LIBRARIES = ("numpy", "scipy", "numba", "pandas", "xarray", "zarr", "dask")
 
 def describe_run(problem: Problem, inputs: Inputs, settings: Settings) -> dict[str, Any]:
     design, store = problem.design, inputs.store
+    pedigree = pedigree_of(problem.relationships)
     return {
         "n_lines": len(design.lines),
         "n_lines_with_records": len(design.tested),
@@ -28,6 +30,7 @@ def describe_run(problem: Problem, inputs: Inputs, settings: Settings) -> dict[s
         **({"method_reason": problem.reason} if problem.reason else {}),
         "residual": problem.model.residual,
         "line_effect": bool(problem.model.line_effect),
+        "individuals": "animals" if pedigree and pedigree.origin.sex is not None else "lines",
         "seed": problem.run.seed,
         "inputs": inputs.described,
         "columns": dict(inputs.records.columns),

@@ -19,6 +19,7 @@ from mvgs_dask.breeding.selection.pool import FittedLines, NewLines
 from mvgs_dask.breeding.selection.sheet import Sheet
 from mvgs_dask.breeding.selection.targets import Environments, describe_weights, warn_of_scales
 from mvgs_dask.linalg.tiles import TILE, row_tiles
+from mvgs_dask.prediction.covariate_support import warn_of_covariates
 from mvgs_dask.prediction.known_lines import has_other_values
 from mvgs_dask.reliability.weighted_sums import has_reliabilities
 from mvgs_dask.results.fit_result import Fit
@@ -165,6 +166,7 @@ class Ranking:
             )
             traits_by_words.setdefault(describe_weights(weights[model.name]), []).append(model.name)
             warn_of_scales(fit.dataset, model.name, model.columns, model.weights, self._notes)
+            warn_of_covariates(fit.dataset, model.columns, self._notes)
         for words, traits in traits_by_words.items() if any(envs) else ():
             logger.info(f"Weights of the environments for {listed(traits)}: {words}.")
         used = {*self.index.weights, self.index.by}
