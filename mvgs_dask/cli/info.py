@@ -75,7 +75,7 @@ def _pedigree(path: str, options: dict[str, Any], memory: str | None) -> Facts:
         columns=options["pedigree_columns"],
         unknown=options["unknown_parent"],
     )
-    read = [("read as", fact.removeprefix(f"{path}: ")) for fact in notes.facts]
+    read = [("note", fact.removeprefix(f"{path}: ")) for fact in notes.facts]
     return read + describe_pedigree(table) + _warnings(notes.warnings)
 
 

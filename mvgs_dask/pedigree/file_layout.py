@@ -173,11 +173,11 @@ def _by_name(table: Table, free: list[Column]) -> list[Column | None]:
         return []
     rest = [column for column in free if all(column is not parent for parent in parents)]
     individual = _individual(table, rest, parents)
-    rest = [column.name for column in rest if column is not individual and column.name]
-    if rest and not (sires and dams):
+    left = [column.name for column in rest if column is not individual and column.name]
+    if left and not (sires and dams):
         absent, three = ("dams", "{},{},-") if sires else ("sires", "{},-,{}")
         raise InputError(
-            f"{table.name} names no column of {absent}, and {listed(rest)} was not taken for one. "
+            f"{table.name} names no column of {absent}, and {listed(left)} was not taken for one. "
             f"If the {absent} are unknown, give --pedigree-columns "
             f"'{three.format(individual.name, parents[0].name)}'; if a column holds them, put its "
             "name for the -. A grandparent belongs in the row of the parent."

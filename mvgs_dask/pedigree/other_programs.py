@@ -84,7 +84,8 @@ def renumf90_columns(table: Table, given: list[str], notes: Notes) -> PedigreeCo
         + ("" if given else " For the animals' original names, give --pedigree-columns 10,2,3.")
     )
     sires, dams = map(_with_cells, table.columns[1:3], names[rows])
-    return PedigreeColumns(individual, sires, dams, birth=table.columns[4], groups=groups)
+    birth = Column("year of birth", table.columns[4].cells)
+    return PedigreeColumns(individual, sires, dams, birth=birth, groups=groups)
 
 
 def unless_row_numbers(

@@ -22,6 +22,7 @@ _SEX_WORDS = {
     **dict.fromkeys(("f", "female", "cow", "heifer", "sow", "ewe", "doe", "mare", "♀"), FEMALE),
 }
 _GROUPED_YEAR = re.compile(r"([12])[,.' ](\d{3})")
+_GENERATION = re.compile(r"(?:[cfgs]|gen|cycle)[ _-]?(\d{1,3})", re.IGNORECASE)
 _TIME = re.compile(r"[ T]\d{1,2}:\d\d.*")
 _SPREADSHEET_DAY_ZERO = datetime.date(1899, 12, 30)
 
@@ -102,23 +103,25 @@ def years_of_birth(
     or puts fewer parents after their progeny. None if no cell can be read.
     """
     texts = labels.categories.to_numpy(object)
-    filled = np.array([not looks_missing(text) for text in texts])[labels.codes]
-    both_ways = np.array(list(map(_years, texts)), np.float32)[labels.codes]
-    both_ways = np.pad(both_ways, ((0, len(parents) - len(labels)), (0, 0)), constant_values=np.nan)
+    readings = np.array(list(map(_years, texts)), np.float32)
+    is_missing = np.array(list(map(looks_missing, texts)))
+    if (readings[:, 0] > 1000).any():  # among years, unlike generations, 0 stands for unknown
+        is_missing |= np.array([not text.strip("0-/.") for text in texts])
+    readings[is_missing] = np.nan
+    both_ways = np.full((len(parents), 2), np.nan, np.float32)
+    both_ways[: len(labels)] = readings[labels.codes]
 
     def faults(years: np.ndarray) -> tuple[int, int]:
         return np.isnan(years).sum(), _born_later(years, parents).sum()
 
     years = min(both_ways.T, key=faults).copy()
     is_read = np.isfinite(years).any()
-    if len(unread := labels[filled & np.isnan(years[: len(labels)])]):
+    if len(unread := labels[~is_missing[labels.codes] & np.isnan(years[: len(labels)])]):
         notes.warn(
             f"{place}: {len(unread):,} of the cells are no year or date "
             f"({listed(unread.unique(), 3)}), so the trend "
             + ("leaves those individuals out." if is_read else "is by counted generations.")
         )
-    if (years > 1000).any():
-        years[years == 0] = np.nan  # a code for unknown, unlike generation 0
     return years if is_read else None
 
 
@@ -148,6 +151,8 @@ def _years(text: str) -> tuple[float, float]:
     text = _TIME.sub("", canonical(text))
     if grouped := _GROUPED_YEAR.fullmatch(text):
         text = grouped[1] + grouped[2]
+    if numbered := _GENERATION.fullmatch(text):
+        return int(numbered[1]), int(numbered[1])
     if text.isdecimal() and len(text) == 5:
         year = (_SPREADSHEET_DAY_ZERO + datetime.timedelta(int(text))).year
         return (year, year) if 1927 < year < 2100 else (np.nan, np.nan)

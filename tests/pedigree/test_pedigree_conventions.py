@@ -218,9 +218,11 @@ def test_years_of_birth_are_read_however_they_are_written(read, spell):
 def test_births_that_cannot_be_read_are_reported(read):
     table, notes = read(HERD.assign(born="spring"))
     assert table.cohort is None and "counted generations" in notes.warnings[0]
-    table, notes = read(HERD.assign(born=["old", 0, "", 2013, 2014, 2016]))
-    np.testing.assert_array_equal(table.cohort, [np.nan] * 3 + [2013, 2014, 2016])
+    table, notes = read(HERD.assign(born=["old", "", "0000-00-00", 1993, 1994, 0]))
+    np.testing.assert_array_equal(table.cohort, [np.nan] * 3 + [1993, 1994, np.nan])
     assert "1 of the cells are no year or date ('old')" in notes.warnings[0]
+    table, notes = read(HERD.iloc[:, :3].assign(generation=["G0"] * 3 + ["G1", "G1", "G2"]))
+    assert table.cohort.tolist() == [0, 0, 0, 1, 1, 2] and not notes.warnings
 
 
 def test_the_names_of_a_fam_file_hold_within_families(read):
