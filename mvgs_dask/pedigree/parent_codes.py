@@ -6,26 +6,23 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from mvgs_storage.common.errors import InputError, Notes
 from mvgs_storage.tables.cell_text import MISSING_WORDS, folded, listed
 
-_UNKNOWN = re.compile(
-    "|".join([r"0+([.,]0+)?|\*|unk|unknown|missing", *map(re.escape, sorted(MISSING_WORDS))]),
-    re.IGNORECASE,
-)
-_NO_ANCESTOR = re.compile(
+# Regular expressions for whole names, in any case.
+_UNKNOWN = "|".join([r"0+([.,]0+)?|\*|unk|unknown|missing", *map(re.escape, sorted(MISSING_WORDS))])
+_NO_ANCESTOR = (
     r"o\.?p\.?|open([ _-]?poll\w*)?|bulk(ed)?|(poly|pollen[ _-]?)mix|pmx|polycross"
     r"|multi(ple)?[ _-]?sires?|unkn?\.?|(unknown|no)[ _-]?(sire|dam|parent)"
     r"|not[ _-]?(known|recorded|available)|unbekannt|inconnue?|desconocid[oa]|onbekend"
-    r"|u{3,}|x{4,}|\?+|-+|[a-z]{3,7}0{10,}",
-    re.IGNORECASE,
+    r"|u{3,}|x{4,}|\?+|-+|[a-z]{3,7}0{10,}"
 )
 # An individual could be named so, and is one if it has a row.
-_MAY_BE_CODE = re.compile(
-    r"9{4,}|xx+|uu|wind|mix(ed|ture)?|multi(ple)?|founder|base|self(ed|ing)?", re.IGNORECASE
-)
-_NEGATIVE = re.compile(r"-\d+")
+_MAY_BE_CODE = r"9{4,}|xx+|uu|wind|mix(ed|ture)?|multi(ple)?|founder|base|self(ed|ing)?"
+_NEGATIVE = r"-\d+"
 _LEAST_SELFED = 3  # progeny, before a parent without a row looks like a code
 
 
@@ -99,5 +96,7 @@ def _count_progeny(parents: np.ndarray, size: int) -> np.ndarray:
     return np.bincount(used[used >= 0], minlength=size)
 
 
-def _matches(pattern: re.Pattern[str], names: Any) -> np.ndarray:
-    return np.fromiter((pattern.fullmatch(name) is not None for name in names), bool, len(names))
+def _matches(pattern: str, names: Any) -> np.ndarray:
+    cells = pa.array(np.asarray(names, object), pa.large_string())
+    found = pc.match_substring_regex(cells, f"^({pattern})$", ignore_case=True)
+    return np.array(found, bool)

@@ -161,8 +161,8 @@ def _individuals(
         for row in np.flatnonzero(is_code[labels.codes] & (parents.codes != -1).any(axis=1)):
             if is_used[labels.codes[row]]:
                 raise InputError(
-                    f"{table.place(int(row))}: {labels[row]!r} has parents, but as a parent it stands "
-                    "for a group or for unknown. If it is one individual, rename it."
+                    f"{table.place(int(row))}: {labels[row]!r} has parents, but as a parent it "
+                    "stands for a group or for unknown. If it is one individual, rename it."
                 )
             is_code[labels.codes[row]] = False
         why = "of a group or a code for unknown parents"
