@@ -1,7 +1,7 @@
 """One column's matrix of fixed effects, without the aliased ones."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import compress
 from operator import add
@@ -33,6 +33,18 @@ class FixedModel:
     covariates: Mapping[str, np.ndarray]  # NaN only where a whole column of the model lacks it
     # The whole formula of each of `Records.traits`, if they differ; `terms` then holds them all.
     per_trait: tuple[tuple[Term, ...], ...] = ()
+    unasked: tuple[Term, ...] = ()  # among `terms`; needless where aliased, so not reported
+
+    def with_covariate(self, name: str, values: np.ndarray) -> "FixedModel":
+        """With a further covariate for every trait, which is fitted where the others leave room."""
+        added = ((Factor(name, name, (name,)),),)
+        return replace(
+            self,
+            terms=self.terms + added,
+            covariates={**self.covariates, name: values},
+            per_trait=tuple(own + added for own in self.per_trait),
+            unasked=self.unasked + added,
+        )
 
     def is_categorical(self, factor: Factor) -> bool:
         return factor.categorical or (factor.is_bare and factor.columns[0] not in self.covariates)
@@ -65,7 +77,8 @@ def fit_fixed(
     for _ in range(2):  # the second pass mends what the normal equations lose
         residuals -= matrix @ solve(matrix.T @ (weights * residuals))
     left = {owner for owner, keep in zip(owners, kept, strict=True) if keep.any()}
-    aliased = [term_label(term) for at, term in enumerate(model.terms) if at not in left]
+    lost = [term for at, term in enumerate(model.terms) if at not in left]
+    aliased = [term_label(term) for term in lost if term not in model.unasked]
     return FixedFit(FixedEffects(tuple(names[1:]), matrix[:, 1:]), residuals, tuple(aliased))
 
 

@@ -3,15 +3,19 @@
 With a ridge penalty on each product's coefficients, the surface needs only variances. Their sizes
 are its smoothness: a slope goes to the broad term, patches to the two local ones, and what the
 drill or the combine did to the rows and columns. Each column has variances of its own.
+
+Where a plot has several records, such as its plants, they share a further effect of the plot.
 """
 
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
 from mvgs_dask.covariance.simple import Diagonal, Unstructured
 from mvgs_dask.design.design import Design
 from mvgs_dask.design.positions import NOWHERE
+from mvgs_dask.design.replication import LEAST_REPEATS, lines_per_column
 from mvgs_dask.model.sharing import Shared
 from mvgs_dask.model.terms import Incidence, Term
 from mvgs_dask.model.variances import TermKey
@@ -19,6 +23,7 @@ from mvgs_dask.relationships.identity import Identity
 from mvgs_storage.common.errors import Notes
 from mvgs_storage.tables.cell_text import listed
 
+_PLOTS = "spatial plots"
 # Rows and columns between the knots; None where the term is constant. Plots are seldom square, so
 # each direction has a local term of its own.
 KNOT_SPACINGS = {
@@ -27,6 +32,7 @@ KNOT_SPACINGS = {
     "spatial along rows": (1, 3),
     "spatial along columns": (3, 1),
     "spatial surface": (6, 6),
+    _PLOTS: (1, 1),
 }
 LEAST_PLOTS = 20  # with positions, for a trait in a field to have a trend
 _LEAST_SHARING = 1.5  # plots on a typical coefficient; with 1 the term is a second residual
@@ -40,13 +46,21 @@ def field_terms(design: Design, correlated: bool = False) -> Iterator[Term]:
     if (positions := design.positions) is None:
         return
     grid = positions.grid[design.record]
-    placed = grid[:, 0] != NOWHERE
-    placed &= np.repeat(_placed_counts(design) >= LEAST_PLOTS, design.counts)
+    opens = _opens_plot(design)
+    n_plots = design.by_column(opens.astype(np.int32))
+    placed = (grid[:, 0] != NOWHERE) & np.repeat(n_plots >= LEAST_PLOTS, design.counts)
     # Effects belong to a column, so fields need levels of their own only where a column pools them.
     field = positions.field[design.record] * (not any(design.envs))
+    sampled = _sampled_columns(design, placed, n_plots)
+    spans = [design.span(column) for column in range(design.n_columns)]
     for name, spacings in KNOT_SPACINGS.items():
+        if name == _PLOTS and not sampled.any():
+            continue
         basis = _tensor_basis(field, grid, placed, spacings)
-        columns = np.array([_is_shared(basis, design.span(k)) for k in range(design.n_columns)])
+        if name == _PLOTS:
+            columns = sampled
+        else:
+            columns = np.array([_is_shared(basis.take(span), opens[span]) for span in spans])
         if columns.any():
             basis = _completed(basis, design.record, placed, np.repeat(columns, design.counts))
             size, fields = int(columns.sum()), design.env_codes[columns]
@@ -60,7 +74,7 @@ def warn_of_small_fields(design: Design, notes: Notes) -> None:
     """Name the columns that have positions, but too few for a trend."""
     if design.positions is None:
         return
-    counts = _placed_counts(design)
+    counts = design.by_column(_opens_plot(design).astype(np.int32))
     if (small := (counts > 0) & (counts < LEAST_PLOTS)).any():
         notes.warn(
             f"No field trend is fitted in {listed(np.array(design.labels, object)[small])}: fewer "
@@ -68,10 +82,22 @@ def warn_of_small_fields(design: Design, notes: Notes) -> None:
         )
 
 
-def _placed_counts(design: Design) -> np.ndarray:
+def _opens_plot(design: Design) -> np.ndarray:
+    """For each observation, whether it has a place and is its column's first there."""
     assert design.positions is not None
-    placed = design.positions.grid[design.record, 0] != NOWHERE
-    return np.add.reduceat(placed, design.starts[:-1], dtype=np.int64)
+    opens = np.empty(design.n_observations, bool)
+    for span in map(design.span, range(design.n_columns)):
+        records = design.record[span]
+        places = pd.DataFrame(design.positions.grid[records])
+        places["field"] = design.positions.field[records]
+        opens[span] = ~places.duplicated() & (places[0] != NOWHERE)
+    return opens
+
+
+def _sampled_columns(design: Design, placed: np.ndarray, n_plots: np.ndarray) -> np.ndarray:
+    """Whether a column tells the effects of plots from both the residuals and the lines."""
+    n_records = design.by_column(placed.astype(np.int32))
+    return np.minimum(n_records - n_plots, n_plots - lines_per_column(design)) >= LEAST_REPEATS
 
 
 def _tensor_basis(
@@ -121,9 +147,9 @@ def _completed(
     return Incidence(codes.reshape(shape), basis.n_levels + len(plots), values.reshape(shape))
 
 
-def _is_shared(basis: Incidence, span: slice) -> bool:
-    """Whether these plots have several coefficients, and have them in common."""
-    own = basis.take(span)
-    assert own.values is not None
-    counts = np.unique(own.codes[own.values > 0], return_counts=True)[1]
+def _is_shared(basis: Incidence, opens_plot: np.ndarray) -> bool:
+    """Whether a column's plots have several coefficients, and have them in common."""
+    assert basis.values is not None
+    codes, values = basis.codes[opens_plot], basis.values[opens_plot]
+    counts = np.unique(codes[values > 0], return_counts=True)[1]
     return len(counts) > 1 and bool(counts @ counts >= _LEAST_SHARING * counts.sum())

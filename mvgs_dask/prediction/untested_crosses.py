@@ -16,6 +16,7 @@ from mvgs_dask.relationships.crosses import (
     Parentage,
     Pool,
     SpecificAbility,
+    inbred_effects,
     specific_values,
 )
 from mvgs_dask.relationships.marker_candidates import ByMarkers
@@ -182,7 +183,7 @@ class CrossPredictions:
 
         size = self._dataset.sizes["column"]
         self._general = [np.zeros((len(side), size)) for side in rows]
-        self._specific = None
+        self._specific, self._inbred_effects = None, inbred_effects(self._dataset)
         informed = [np.zeros(len(side), bool) for side in rows]
         for term, values in zip(terms, self._dataset["cross_coefficients"].to_numpy(), strict=True):
             if isinstance(term, SpecificAbility):
@@ -217,6 +218,7 @@ class CrossPredictions:
         whole = gebv.copy()
         if self._specific is not None:
             whole += specific_values(*self._specific, female, male) - self._centre
+        whole[self._sides[0][female] == self._sides[1][male]] += self._inbred_effects
         if "line_effects" in self._dataset:  # which only the fit's own hybrids have
             tested = pd.MultiIndex.from_arrays(self._parentage.of_hybrids)
             wanted = pd.MultiIndex.from_arrays([self._sides[0][female], self._sides[1][male]])

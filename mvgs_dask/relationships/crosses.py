@@ -5,7 +5,8 @@ relationships within each side, the general combining abilities have Var(g_femal
 Var(g_male) = Sigma (x) M, and the specific one has Cov(s[f, m], s[i, j]) = Sigma F[f, i] M[m, j].
 
 In a diallel, where the sides are one population, a further term is the ability that a parent has
-on either side, and s[f, m] = s[m, f].
+on either side, and s[f, m] = s[m, f]. Inbred parents in the trial have a fixed effect, since
+none of these terms can hold the heterosis that all hybrids share.
 """
 
 import hashlib
@@ -14,6 +15,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy import sparse
 
@@ -31,6 +33,7 @@ from mvgs_storage.common.errors import InputError
 from mvgs_storage.stores.genotype_store import GenotypeStore
 
 SIDES = ("female", "male")
+INBRED_EFFECT = "inbred parent"
 _DIALLEL = 0.25  # share of the parents that stand on both sides
 _ALIKE = 1e-4  # genomic variance below which markers do not tell a side's parents apart
 _SPARSEST_GRID = 32  # cells for each wanted cross, up to which the whole grid is the faster way
@@ -62,6 +65,9 @@ class Parentage:
         rows = np.flatnonzero(np.isin(self.store.lines, self.names[self.genotyped]))
         abilities = np.zeros((2, len(self.names), model.sizes["column"]), np.float32)
         model = model.assign(training_variables(self.store, rows).data_vars)
+        if "genetic_value" in model:
+            depression = np.outer(self.inbred, inbred_effects(model)).astype(np.float32)
+            model = model.assign(genetic_value=model["genetic_value"] + depression)
         return with_markers(model, self.store).assign(
             parent=("parent", self.names),
             parent_relationship=(("parent", "parent_2"), self.genomic),
@@ -75,6 +81,13 @@ class Parentage:
         """Selfs, such as checks that are named in both columns, do not make one."""
         crossed = self.of_hybrids[:, self.of_hybrids[0] != self.of_hybrids[1]]
         return len(np.intersect1d(*crossed)) >= _DIALLEL * len(self.names)
+
+    @property
+    def inbred(self) -> np.ndarray:
+        """Whether each hybrid is a parent itself. A check that is only named twice is none."""
+        female, male = self.of_hybrids
+        is_parent = self.genotyped[female] | np.isin(female, self.of_hybrids[:, female != male])
+        return (female == male) & is_parent
 
     @cached_property
     def fingerprint(self) -> str:
@@ -97,6 +110,18 @@ class Parentage:
             return [*terms, SpecificAbility(female, male)]
         both = Pool(self, (0, 1))
         return [GeneralAbility("gca", both), *terms, SpecificAbility(both, both)]
+
+
+def inbred_effects(model: xr.Dataset) -> np.ndarray:
+    """For each column, how inbred parents differ from hybrids of the same abilities.
+
+    A column without inbreds takes the mean of its trait's others; a trait without any, zero.
+    """
+    own = model["effect_name"].to_numpy() == INBRED_EFFECT
+    effects = pd.Series(model["fixed_effect"].to_numpy()[own], model["effect_column"][own])
+    effects = effects.reindex(model["column"].to_numpy())
+    typical = effects.groupby(model["trait"].to_numpy()).transform("mean")
+    return effects.fillna(typical).fillna(0).to_numpy()
 
 
 class Pool:

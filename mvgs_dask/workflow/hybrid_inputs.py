@@ -1,19 +1,21 @@
 """From the records of hybrids and the genotypes of their parents to the terms of the model."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mvgs_dask.design.fixed_columns import FixedModel
 from mvgs_dask.design.names import NameIndex
 from mvgs_dask.design.records import read_records
 from mvgs_dask.design.usable_records import Records
 from mvgs_dask.markers.operator import MarkerMatrix
 from mvgs_dask.relationships.additive import Additive
-from mvgs_dask.relationships.crosses import SIDES, Parentage
+from mvgs_dask.relationships.crosses import INBRED_EFFECT, SIDES, Parentage
 from mvgs_dask.relationships.relationship import Relationship
 from mvgs_dask.workflow.settings import Settings
-from mvgs_storage.common.errors import InputError, Notes, logger
+from mvgs_storage.common.errors import InputError, Notes
 from mvgs_storage.common.resources import require
 from mvgs_storage.tables.cell_text import listed
 
@@ -44,19 +46,30 @@ def read_hybrids(
         raise InputError(f"{records.table_name} has only one hybrid, {records.lines[0]!r}.")
     for side, parents in zip(SIDES, parentage.of_hybrids, strict=True):
         if np.ptp(parents) == 0:
-            notes.warn(
+            notes.inform(
                 f"All hybrids have the {side} {parentage.names[parents[0]]!r}, so its ability is "
                 "in the intercept, and the specific abilities are in those of the other side."
             )
-    if not notes.silent:
-        females, males = (len(np.unique(parents)) for parents in parentage.of_hybrids)
-        both = females + males - len(parentage.names)
-        logger.info(
-            f"{len(records.lines):,} hybrids of {females:,} females and {males:,} males"
-            + (f", {both:,} of them on both sides" if both else "")
-            + (", fitted as a diallel." if terms[0].name == "gca" else ".")
-        )
-    return records, tuple(terms)
+    females, males = (len(np.unique(parents)) for parents in parentage.of_hybrids)
+    both = females + males - len(parentage.names)
+    notes.inform(
+        f"{len(records.lines):,} hybrids of {females:,} females and {males:,} males"
+        + (f", {both:,} of them on both sides" if both else "")
+        + (", fitted as a diallel." if terms[0].name == "gca" else ".")
+    )
+    return _with_inbred_mean(records, parentage.inbred, notes), tuple(terms)
+
+
+def _with_inbred_mean(records: Records, inbred: np.ndarray, notes: Notes) -> Records:
+    """The records with a fixed effect for the lines that are `inbred` parents, if only some are."""
+    if not np.ptp(of_records := inbred[records.line].astype(float)):
+        return records
+    notes.inform(
+        f"The inbred parents in the trial ({listed(records.lines[inbred], 3)}) get a mean of their "
+        "own, so that heterosis is not taken for combining ability."
+    )
+    fixed = records.fixed or FixedModel((), {}, {})
+    return replace(records, fixed=fixed.with_covariate(INBRED_EFFECT, of_records))
 
 
 def _parentage(

@@ -30,7 +30,7 @@ def read(source, spatial=("row,col",), **options):
     "name, cell, cause",
     [
         ("row", "B", "'row' holds 'B'"),
-        ("row", "2.5", "'row' holds 2.5, but rows and columns are counted in whole numbers"),
+        ("row", "2.5", "'row' holds 2.5, too near to 2 in a field whose plots are 1 apart"),
         ("col", "-9", "'col' holds -9, but .* --missing"),
         ("col", "1e30", "'col' holds 1e30"),
         ("col", "", "'row' holds 2, but 'col' is empty"),
@@ -66,12 +66,49 @@ def test_positions_must_be_there():
         read(field().assign(row=np.nan, col=np.nan))
 
 
-def test_rows_share_a_place_only_for_different_traits_of_one_plot():
-    plots = field()
+def test_rows_of_one_line_share_a_place_and_its_trend():
+    plots = field((8, 6))
     split = pd.concat([plots, plots.rename(columns={"y": "z"})], ignore_index=True)
     assert list(read(split).traits) == ["y", "z"]
-    with pytest.raises(InputError, match="Average the samples"):
-        read(pd.concat([plots, plots[:1].assign(y=3.0)], ignore_index=True))
+    plants = pd.concat([plots, plots.assign(y=plots["y"] + 1)], ignore_index=True)
+    design = build_design(read(plants), Notes(silent=True))
+    *trend, of_plots = field_terms(design)
+    first, second = np.argsort(design.record).reshape(2, -1)
+    assert len(trend) == 5 and of_plots.incidence.n_levels == 48
+    for term in (*trend, of_plots):
+        matrix = term.incidence.matrix().toarray()
+        np.testing.assert_array_equal(matrix[first], matrix[second])
+
+
+def test_plants_do_not_count_as_plots():
+    """Neither towards a field's size, nor as sharing a row, nor beside a line's only plot."""
+    small, strip = field((4, 4), "small"), field((30, 1), "strip")
+    strip["line"] = [f"L{number}" for number in range(30)]
+    plots = pd.concat([small, strip])
+    names = [
+        [(term.key.name, *term.columns) for term in field_terms(build_design(read(table), Notes()))]
+        for table in (plots, pd.concat([plots, plots.assign(y=plots["y"] + 1)]))
+    ]
+    assert names[0] and names[0] == names[1]
+
+
+@pytest.mark.parametrize("metres", [[2.5, 5, 7.5, 12.5, 15], [0.33, 0.67, 1, 1.67, 2]])
+def test_positions_in_metres_are_counted_in_steps_of_the_usual_distance(metres):
+    plots = field()
+    measured = plots.assign(
+        row=4_100_000.1 + 1.5 * plots["row"], col=np.take(metres, plots["col"] - 1)
+    )
+    with_gap = np.column_stack([plots["row"] - 1, np.take([0, 1, 2, 4, 5], plots["col"] - 1)])
+    np.testing.assert_array_equal(read(measured).positions.grid, with_gap)
+
+
+def test_a_field_with_rows_only_gets_no_trend_and_the_others_keep_theirs():
+    plots, notes = pd.concat([field(), field(env="West").assign(col=np.nan)]), Notes(silent=True)
+    options = RecordOptions(id="line", env=("env",), spatial=("row,col",))
+    design = build_design(read_records(plots, None, options, notes), notes)
+    assert [term.columns.tolist() for term in field_terms(design)] == [[True, False]] * 5
+    (warning,) = notes.warnings
+    assert design.counts.tolist() == [30, 30] and "'col' is empty in 'West'" in warning
 
 
 def test_a_small_field_gets_no_trend_and_a_warning():

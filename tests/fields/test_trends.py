@@ -188,7 +188,7 @@ def test_the_report_maps_the_strongest_trends_from_a_saved_model(reml, tmp_path,
     fit, page = mvgs.load_fit(tmp_path / "model.zarr"), tmp_path / "report.html"
     mvgs.write_report(fit, page)
     text = page.read_text("utf-8")
-    assert text.count('aria-label="Field trend') == 2 and "h² of entry means" in text
+    assert text.count('aria-label="Field trend') == 2 and "Mean reliability" in text
     monkeypatch.setattr(field_maps, "MOST_MAPS", 1)
     plots = stored_plots(fit.dataset)
     plots.loc[plots["column"] == 0, "trend"] *= 1e-3
@@ -211,6 +211,6 @@ def test_buckskin_rises_from_a_poor_corner_of_the_field(shared_data):
 def test_the_heritability_of_entry_means_is_that_of_asreml(shared_data):
     fit = published(shared_data, "john.alpha", fixed="C(rep)", random="rep:block", method="reml")
     table = variance_table(fit.dataset)
-    assert table.columns[-1] == "h2_entry_mean"
+    assert list(table.columns[-2:]) == ["h2_entry_mean", "h2_broad"]
     assert table["h2_entry_mean"][0] == pytest.approx(0.809, abs=5e-4)
     assert table["h2"][0] == pytest.approx(0.48, abs=5e-3)

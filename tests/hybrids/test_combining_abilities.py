@@ -51,7 +51,7 @@ def dense_values(fitted, records, pairs, diallel, parents=PARENTS):
 )
 def test_fits_and_new_crosses_match_the_dense_equations(design, n_envs, method):
     records = simulate(EVERYONE, DESIGNS[design], n_envs)
-    fitted = fit(PARENTS, records, method=method, tolerance=1e-4)
+    fitted = fit(PARENTS, records, method=method, tolerance=1e-4, line_effect=False)
     assert fitted.converged
     terms = dense_values(fitted, records, pairs_of(fitted), design == "diallel")
     whole = sum(terms.values())
@@ -101,11 +101,12 @@ def test_tested_crosses_keep_their_values_with_a_line_effect_and_in_new_environm
         np.testing.assert_allclose(tested[name], fitted.dataset[name].values.ravel(), atol=1e-4)
 
 
-def test_one_tester_leaves_the_other_side_alone():
+def test_one_tester_leaves_the_other_side_alone(caplog):
+    caplog.set_level("INFO", "mvgs")
     records = simulate(EVERYONE, some_of(NAMES[:28], [NAMES[29]], 1.0))
     fitted = fit(PARENTS, records)
-    assert fitted.dataset["term"].values.tolist() == ["female_gca"]
-    assert any("All hybrids have the male" in text for text in fitted.summary["warnings"])
+    assert fitted.dataset["term"].values.tolist() == ["female_gca", "line"]
+    assert "All hybrids have the male" in caplog.text
     plain = trials.fit(PARENTS[:28], records.assign(line=records["female"]))
     tested = plain.gebv[plain.dataset["n_records"].any("column")]
     assert np.corrcoef(fitted.gebv.values.ravel(), tested.values.ravel())[0, 1] > 0.999
