@@ -20,6 +20,10 @@ _PLOTS = re.compile(
     rf"(\w+ )?({_OF_PLOTS}|repetition|bloc|sub ?(plot|block)|tier|bed|tray|cage){_NUMBERED}|"
     rf"(observation|experimental) ?unit{_NUMBERED}"
 )
+_GROUPS = re.compile(  # unlike a year or a row, these have no order
+    r"(rep|replicate|replication|i?block|blk|set|pen|batch|trial|site|loc|location|env|environment|"
+    rf"experiment|study|family|fam|herd|flock|farm|hys|sire|dam){_NUMBERED}"
+)
 _COUNTERS = re.compile(r"no|nr|n|num|number|#|obs|order|record|serial|seq|s no|sl no|x|y|index")
 _TRIALS = re.compile(
     rf"(\w+ )?({_OF_TRIALS}|environ|expt|study|place|field|station|farm|sheet|treatment|trt)"
@@ -69,6 +73,11 @@ def names_labels(name: str) -> bool:
 def names_plots(name: str) -> bool:
     """Whether this is a plot, or a group of them within a trial."""
     return name == "plantNumber" or _PLOTS.fullmatch(words(name)) is not None
+
+
+def names_groups(name: str) -> bool:
+    """Whether whole numbers under this name are groups, on which a slope would mean nothing."""
+    return _GROUPS.fullmatch(words(name)) is not None
 
 
 def names_counter(name: str) -> bool:

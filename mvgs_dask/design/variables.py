@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mvgs_dask.design.column_names import names_labels
+from mvgs_dask.design.column_names import names_groups, names_labels
 from mvgs_dask.design.fixed_columns import FixedModel
 from mvgs_dask.design.formula import Term, summed
 from mvgs_dask.design.names import (
@@ -109,10 +109,10 @@ class Variables:
         for factor in dict.fromkeys(factor for term in terms for factor in term):
             for name in factor.columns:
                 column = self.table.column(name, "--fixed")
-                if factor.categorical or (factor.is_bare and self._holds_text(column)):
+                if factor.categorical or (factor.is_bare and self._holds_levels(column)):
                     if name not in factors:
                         factors[name] = self.factor([column])
-                    if not factor.categorical:
+                    if not (factor.categorical or names_groups(name)):
                         self._doubt_factor(name, factors[name].categories)
                     continue
                 if name not in covariates:
@@ -122,9 +122,18 @@ class Variables:
                     self._doubt_covariate(name, covariates[name])
         return FixedModel(terms, factors, covariates, per_trait if len(set(per_trait)) > 1 else ())
 
-    def _holds_text(self, column: Column) -> bool:
+    def _holds_levels(self, column: Column) -> bool:
+        """Whether a column is a factor without C(): it holds text, or numbers blocks or herds."""
         numbers, texts = self.reader.count(column)
-        return texts >= numbers
+        if texts >= numbers or not names_groups(column.name):
+            return texts >= numbers
+        levels = list(filter(looks_numeric, column.labels().categories))
+        if len(levels) < 3 or not all(canonical(level).isdigit() for level in levels):
+            return False  # with two values, slope and factor agree
+        self.notes.inform(
+            f"--fixed fits {column.name!r} as a factor. For one slope, write I({column.name})."
+        )
+        return True
 
     def _doubt_factor(self, name: str, levels: pd.Index) -> None:
         if len(levels) > FEW_VALUES and all(map(_DRESSED_NUMBER.fullmatch, levels)):

@@ -139,6 +139,24 @@ def test_a_transposed_table_and_a_decompression_bomb_are_refused(tmp_path):
         read(tmp_path / "bomb.csv.gz")
 
 
+def test_numbered_blocks_are_a_factor():
+    table = TABLE.assign(block=np.tile([1, 2, 3], 4))
+
+    def n_effects(formula):
+        notes = Notes(silent=True)
+        options = RecordOptions(traits=("yield",), fixed=formula)
+        design = build_design(read_records(table, LINES, options, notes), notes)
+        return len(design.fixed_names(0))
+
+    assert [n_effects(formula) for formula in ("block", "C(block)", "I(block)")] == [3, 3, 2]
+
+
+def test_999_is_missing_only_far_above_the_values():
+    table = TABLE.replace({1234.5: 5.0})
+    assert read(table.fillna(999))[0] == expected(table)
+    assert read(TABLE.fillna(999))[0] == expected(TABLE.fillna(999))
+
+
 def test_a_year_as_a_covariate_is_doubted():
     table = TABLE.assign(year=np.tile([2019, 2020, 2021], 4))
     assert "write C(year)" in read(table, fixed="year")[1]

@@ -38,7 +38,8 @@ class Measurements:
             count = int(is_code.sum())
             apart = _stands_apart(code, count, others)
             if code < 0 or apart:
-                missing = code < 0 and apart and may_guess
+                is_evident = code < 0 or (len(others) > 0 and code > 2 * others.max())
+                missing = apart and is_evident and may_guess
                 self._found.setdefault((code, missing), {})[column.name] = count
                 if missing:
                     values[is_code] = np.nan
