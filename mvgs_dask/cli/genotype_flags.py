@@ -15,13 +15,18 @@ genotype_file = together(
     click.option(
         "--coding",
         metavar="0/1/2|-1/0/1|0/1|0-4",
-        help="Of a dosage table, if in doubt. Also 1/2/3, and DArT's 0/2/1.",
+        help="Of a dosage table, if in doubt. Also 1/2/3, DArT's 0/2/1, and letters such as L/H/C.",
     ),
     click.option("--ploidy", type=int, metavar="N", help="If the genotype file leaves it open."),
     click.option(
         "--field",
         type=click.Choice(["GT", "DS"], case_sensitive=False),
         help="Of a VCF. Default: DS where it is filled, otherwise GT.",
+    ),
+    click.option(
+        "--alleles",
+        type=click.Choice(["ab", "top", "forward", "plus"], case_sensitive=False),
+        help="Of an Illumina FinalReport. Default: those that match a model or store, or else AB.",
     ),
 )
 duplicates = click.option(

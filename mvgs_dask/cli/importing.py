@@ -28,6 +28,12 @@ from mvgs_dask.cli import flags, genotype_flags
 @genotype_flags.reading
 @genotype_flags.duplicates
 @genotype_flags.same_alleles
+@click.option(
+    "--min-overlap",
+    type=click.FloatRange(0, 1),
+    metavar="X",
+    help="With --append: least share of the store's markers to find. Default: 0.9.",
+)
 @click.option("--phenotypes", is_flag=True, help="The file is a table of trial records.")
 @click.option("--scratch", metavar="DIR", help="For temporary files. Default: beside the store.")
 @flags.threads
@@ -79,8 +85,9 @@ def _import_phenotypes(
 
     if len(sources) > 1:
         raise click.UsageError("--phenotypes takes one table.")
-    unused = ("append", "min_maf", "missing", "markers_in", "coding", "ploidy", "field")
-    given = [name for name in (*unused, "duplicates", "same_alleles") if keywords[name]]
+    unused = ["append", "min_maf", "missing", "markers_in", "coding", "ploidy", "field"]
+    unused += ("alleles", "duplicates", "same_alleles", "min_overlap")
+    given = [name for name in unused if keywords[name]]
     if given or keywords["max_missing"] != 1:
         flag = "--" + (given or ["max_missing"])[0].replace("_", "-")
         later = " The store keeps cells as written: give it to `mvgs fit`." * (flag == "--missing")

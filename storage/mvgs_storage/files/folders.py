@@ -22,6 +22,12 @@ def is_url(location: object) -> bool:
     return isinstance(location, str) and re.match(r"[a-zA-Z][\w+.-]+(://|::)", location) is not None
 
 
+def split_query(url: str) -> tuple[str, str]:
+    """A web address and its query, such as '?download=1'. Longer names end before the query."""
+    address, mark, query = url.partition("?")
+    return (address, mark + query) if url.lower().startswith(("http://", "https://")) else (url, "")
+
+
 class Folder:
     """Files held in memory; the subclasses keep them elsewhere. Keys are relative paths."""
 
@@ -137,14 +143,18 @@ class RemoteFolder(Folder):
     def __init__(self, url: str) -> None:
         import fsspec
 
-        self.location = url.rstrip("/")
+        address, self._query = split_query(url)
+        self.location = address.rstrip("/") + self._query
         try:
-            self._fs, self._root = fsspec.url_to_fs(self.location)
+            self._fs, self._root = fsspec.url_to_fs(address.rstrip("/"))
         except (ImportError, ValueError) as error:
             raise InputError(f"Cannot open {url}: {error}") from None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return RemoteFolder, (self.location,)
+
+    def _path(self, key: str) -> str:
+        return f"{self._root}/{key}{self._query}"
 
     def _call(self, method: str, *arguments: Any, **keywords: Any) -> Any:
         try:
@@ -156,12 +166,12 @@ class RemoteFolder(Folder):
 
     def read(self, key: str) -> bytes | None:
         try:
-            return self._call("cat_file", f"{self._root}/{key}")
+            return self._call("cat_file", self._path(key))
         except (FileNotFoundError, NotADirectoryError):
             return None
 
     def write(self, key: str, content: bytes | memoryview) -> None:
-        path = f"{self._root}/{key}"
+        path = self._path(key)
         try:
             self._call("pipe_file", path, bytes(content))
         except FileNotFoundError:
@@ -177,7 +187,7 @@ class RemoteFolder(Folder):
         if self.read(key) is not None:
             return False
         try:
-            self._call("pipe_file", f"{self._root}/{key}", b"\n", mode="create")
+            self._call("pipe_file", self._path(key), b"\n", mode="create")
         except FileExistsError:
             return False
         return True
@@ -192,7 +202,7 @@ class RemoteFolder(Folder):
 
     def copy(self, key: str, new_key: str) -> None:
         try:
-            self._call("cp_file", f"{self._root}/{key}", f"{self._root}/{new_key}")
+            self._call("cp_file", self._path(key), self._path(new_key))
         except (FileNotFoundError, InputError):  # sftp cannot copy, and others need the folder
             if (content := self.read(key)) is None:
                 raise
@@ -201,7 +211,7 @@ class RemoteFolder(Folder):
     def delete(self, keys: list[str]) -> None:
         # One by one: `rm` would read the names as glob patterns.
         for key in keys:
-            self._call("rm_file", f"{self._root}/{key}")
+            self._call("rm_file", self._path(key))
         # Real folders stay behind, empty. Those of an object store are gone already.
         folders = {str(parent) for key in keys for parent in PurePosixPath(key).parents}
         for folder in sorted(folders, key=lambda name: (name != ".", len(name)), reverse=True):
@@ -228,14 +238,14 @@ class RemoteFolder(Folder):
             if ".." not in key.replace("\\", "/").split("/") and not key.endswith("/"):
                 path = target.joinpath(*key.split("/"))
                 path.parent.mkdir(parents=True, exist_ok=True)
-                self._call("get_file", f"{self._root}/{key}", str(path))
+                self._call("get_file", self._path(key), str(path))
         return str(target)
 
     def download(self, folder: Location) -> str:
         """Copy the single file at this URL into `folder`."""
         path = os.path.join(folder, self._root.split("?")[0].rsplit("/", 1)[-1])
         try:
-            self._call("get_file", self._root, path)
+            self._call("get_file", self._root + self._query, path)
         except FileNotFoundError:
             raise InputError(f"{self.location} does not exist.") from None
         return path

@@ -19,6 +19,7 @@ _ALPHABETS = ("ACGT", "AB", "12")
 _LEAST_EVIDENCE = 30  # markers, before allele frequencies are trusted to show a mistake
 _CLEAR = 0.1  # how far from 1/2 a frequency must lie for its allele to be clearly the major one
 _LEAST_CLEAR = 8
+_LEAST_SLOPE, _MOST_MIRRORED = 0.5, 0.03
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,7 @@ def align_markers(
     }
     counts = {key: int(count) for key, count in counts.items()}
     if counts["matched"] < max(min_overlap * len(reference), 1):
-        raise InputError(_too_little(reference, candidate, counts, name, min_overlap))
+        raise InputError(_too_little(reference, candidate, counts, name, min_overlap, appending))
 
     means = None
     if "mean" in reference and "mean" in candidate:
@@ -85,7 +86,7 @@ def align_markers(
     _report(reference["id"], verdict, present, counts, name, notes, appending)
     if means is not None and not same_alleles:
         means[1] = (means[1] + shift) / coding.ploidy
-        _check_frequencies(means, verdict[usable_means] == "unknown", name, notes)
+        _check_frequencies(means, np.isin(verdict[usable_means], ("unknown", "assumed")), name)
     offset = np.where(sign < 0, reference_coding.ploidy, 0) + sign * ratio * shift
     return Alignment(np.where(usable, source, -1), offset, sign * ratio, counts)
 
@@ -206,18 +207,18 @@ def _reading(
                     f"frequencies suggest {best}. Say which it is with --coding."
                 )
         if chosen.name != candidate.name:
-            notes.warn(
+            notes.inform(
                 f"{name}: the values fit several codings, and are read as {chosen.name} like the "
                 "genotypes that they are matched to. If that is wrong, give --coding."
             )
     if chosen.ploidy != reference.ploidy:
-        notes.warn(
+        notes.inform(
             f"{name}: dosages of 0 to {chosen.ploidy} are rescaled to 0 to {reference.ploidy}."
         )
     return chosen
 
 
-def _check_frequencies(means: np.ndarray, unknown: np.ndarray, name: str, notes: Notes) -> None:
+def _check_frequencies(means: np.ndarray, unknown: np.ndarray, name: str) -> None:
     """Without alleles, only frequencies can show that a file counts the other one.
 
     With both frequencies measured from 1/2, drift and sampling leave the regression of theirs on
@@ -230,28 +231,20 @@ def _check_frequencies(means: np.ndarray, unknown: np.ndarray, name: str, notes:
         return
     slope = ours @ theirs / (ours @ ours)
     error = np.linalg.norm(ours * (theirs - slope * ours)) / (ours @ ours)
-    # Those that lie nearer to the mirror image of our frequency than to 1/2.
-    n_reversed = np.count_nonzero(theirs / ours < -0.5)
-    message = (
-        f"{name}: at {n_reversed:,} of {len(ours):,} markers with a clear major allele, it is "
-        "the rare one here. The file may count the other allele, and no allele names can settle it."
-    )
-    # A line or a family, fixed at many markers, may come from a corner of the population. Weak
-    # major alleles may all lie on one segment of a biparental cross.
-    many_lines = np.mean(np.abs(theirs) > 0.49) < 0.4
-    least = 0.4 if many_lines else 0.25 if len(np.unique(theirs)) > 5 else -0.4
+    # A line from a corner of the population reaches about 0.6. Weak major alleles may all lie on
+    # one segment of a biparental cross.
     strong = np.count_nonzero(np.abs(ours) > 2 * _CLEAR) >= _LEAST_CLEAR / 2
-    if strong and 1 - slope > 4 * error and slope < least:
+    is_flat = slope < _LEAST_SLOPE and 1 - slope > 2.5 * error
+    # Where most frequencies agree closely, a smaller share of mirror images stands out.
+    scatter = 1.5 * np.median(np.abs(theirs - ours))
+    mirrored = (np.abs(theirs - ours) > 6 * scatter) & (np.abs(theirs + ours) <= 3 * scatter + 1e-6)
+    if strong and (is_flat or mirrored.sum() > max(_MOST_MIRRORED * len(ours), _LEAST_CLEAR / 2)):
         raise InputError(
-            f"{message} Recode it, or give both sets in a format that names alleles. If these "
-            "lines are merely of another population, give --same-alleles."
+            f"{name}: at {np.count_nonzero(theirs / ours < -0.5):,} of {len(ours):,} markers with "
+            "a clear major allele, it is the rare one here. The file may count the other allele, "
+            "and no allele names can settle it. Recode it, or give both sets in a format that "
+            "names alleles. If these lines are merely of another population, give --same-alleles."
         )
-    if (
-        strong
-        and 1 - slope > 2.5 * error
-        and n_reversed > (0.05 if many_lines else 0.25) * len(ours)
-    ):
-        notes.warn(message)
 
 
 def _report(
@@ -274,19 +267,19 @@ def _report(
         (verdict == "unresolved", f"A/T or C/G, so the strand in {name} cannot be resolved"),
     ):
         if not appending:
-            notes.drop("markers", why, which.sum(), ids[which])
+            notes.drop("markers", why, which.sum(), ids[which], expected=not present[which].any())
         elif which.any():
             notes.warn(
                 f"The new lines get no calls at {which.sum():,} of the markers: {why} "
                 f"({listed(ids[which])})."
             )
     if assumed := np.count_nonzero(verdict == "assumed"):
-        notes.warn(
+        notes.inform(
             f"{name}: {assumed:,} markers whose alleles cannot show the strand, such as A/T and "
             "C/G, are taken to be on the same one."
         )
     if unknown := np.count_nonzero(verdict == "unknown"):
-        notes.warn(
+        notes.inform(
             f"{name}: at {unknown:,} markers one side names no alleles, so both are taken to "
             "count the same one."
         )
@@ -298,11 +291,20 @@ def _too_little(
     counts: dict[str, int],
     name: str,
     min_overlap: float,
+    appending: bool,
 ) -> str:
+    advice = "If it is a smaller panel of the same markers, lower --min-overlap."
+    if appending:
+        advice = (
+            "A fit would shrink the values of lines on a smaller panel, so leave them out of the "
+            "store and give them to `mvgs predict`. To add them all the same, lower --min-overlap."
+        )
+    if not counts["matched"]:
+        advice = "Is it another marker panel?"
     return (
         f"Too little overlap: {name} has only {counts['matched']:,} of the {len(reference):,} "
         f"markers, and at least {min_overlap:.0%} are needed ({counts['absent']:,} absent, "
         f"{counts['mismatched']:,} with other alleles, {counts['unresolved']:,} of unknown "
-        f"strand). Is it another marker panel? It has {listed(candidate['id'], 3)}; "
-        f"wanted are {listed(reference['id'], 3)}."
+        f"strand). It has {listed(candidate['id'], 3)}; "
+        f"wanted are {listed(reference['id'], 3)}. {advice}"
     )

@@ -5,7 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from mvgs_storage.common.errors import InputError
-from mvgs_storage.files.folders import RemoteFolder
+from mvgs_storage.files.folders import RemoteFolder, split_query
 from mvgs_storage.readers.formats.file_sets import COMPRESSED
 
 _BED = (".bed", ".bim", ".fam")
@@ -27,12 +27,13 @@ def downloaded(url: str, scratch: str | None) -> str:
         if not is_remote_vcf_zarr(url):
             raise InputError(f"{url} is a folder, but neither a genotype store nor VCF Zarr.")
         return remote.download_folder(folder)
+    url, query = split_query(url)
     try:
         path = remote.download(folder)
     except InputError:
         for endings in _SETS:
             with suppress(InputError):
-                path = RemoteFolder(url + endings[0]).download(folder)
+                path = RemoteFolder(url + endings[0] + query).download(folder)
                 break
         else:
             raise
@@ -44,5 +45,5 @@ def downloaded(url: str, scratch: str | None) -> str:
     for ending in next((endings for endings in _SETS if own in endings), (".map",)):
         for name in {stem + ending, stem + ending + packing} - {url}:
             with suppress(InputError):  # the reader says so if it needs one that is not there
-                RemoteFolder(name).download(folder)
+                RemoteFolder(name + query).download(folder)
     return path

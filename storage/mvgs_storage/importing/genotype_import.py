@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from mvgs_storage.common.errors import InputError, Notes, suggestion
+from mvgs_storage.common.keywords import declared_encoding
 from mvgs_storage.common.resources import (
     Panel,
     TooLittleMemory,
@@ -29,10 +30,11 @@ from mvgs_storage.files.folders import (
     TemporaryFolder,
     is_url,
 )
-from mvgs_storage.importing.alignment import MIN_OVERLAP, Alignment, align_markers
+from mvgs_storage.importing.alignment import FEW_ABSENT, MIN_OVERLAP, Alignment, align_markers
 from mvgs_storage.importing.joining import MARKER_BYTES, as_store, is_path, read_sources, read_store
 from mvgs_storage.importing.repeated_lines import CHOICES, with_each_line_once
-from mvgs_storage.readers.reader import ReadOptions
+from mvgs_storage.importing.stored_notes import pass_on, standing_notes
+from mvgs_storage.readers.reader import ALLELE_CODINGS, ReadOptions
 from mvgs_storage.stores.coding import CALLS, MAX_PLOIDY, Coding, counts_up_to
 from mvgs_storage.stores.encoding import row_bytes
 from mvgs_storage.stores.genotype_store import GenotypeStore
@@ -46,6 +48,7 @@ READ_OPTIONS = (
     "coding",
     "ploidy",
     "field",
+    "alleles",
     "sheet",
     "duplicates",
     "same_alleles",
@@ -65,6 +68,8 @@ def open_genotypes(
     coding: str | None = None,
     ploidy: int | None = None,
     field: str | None = None,
+    alleles: str | None = None,
+    encoding: str | None = None,
     sheet: str | None = None,
     duplicates: str | None = None,
     memory: int | str | None = None,
@@ -87,11 +92,16 @@ def open_genotypes(
         "rows" or "columns" of a table. None works it out.
     coding
         Of a table's numbers: "0/1/2", "-1/0/1", "0/1", "1/2/3", DArT's "0/2/1", or a range such
-        as "0-4". None works it out.
+        as "0-4". Of letters that name two parents: such as "L/H/C". None works it out.
     ploidy
         If the file leaves it open.
     field
         "GT" or "DS" of a VCF. None takes DS where a line has it, otherwise GT.
+    alleles
+        Which calls of an Illumina FinalReport: "ab", "top", "plus" or "forward". None takes the
+        first of those that it has.
+    encoding
+        Of text that is not UTF-8, such as "cp1252".
     sheet
         Of a workbook.
     duplicates
@@ -128,6 +138,8 @@ def open_genotypes(
         coding=coding,
         ploidy=ploidy,
         field=field,
+        alleles=alleles,
+        encoding=encoding,
         sheet=sheet,
         duplicates=duplicates,
         known_lines=frozenset(known_lines),
@@ -183,9 +195,12 @@ def import_genotypes(
     coding: str | None = None,
     ploidy: int | None = None,
     field: str | None = None,
+    alleles: str | None = None,
+    encoding: str | None = None,
     sheet: str | None = None,
     duplicates: str | None = None,
     same_alleles: bool = False,
+    min_overlap: float | None = None,
     memory: int | str | None = None,
     threads: int | None = None,
     client: Any = None,
@@ -207,11 +222,14 @@ def import_genotypes(
     min_maf, max_missing
         Markers with a lower minor allele frequency, or a larger share of missing calls, are
         left out.
-    missing, markers_in, coding, ploidy, field, sheet, duplicates
+    missing, markers_in, coding, ploidy, field, alleles, encoding, sheet, duplicates
         Settle what a file leaves open, as in `open_genotypes`.
     same_alleles
         With `append`: markers without allele names count the same allele as the store's, even
         if their frequencies look reversed.
+    min_overlap
+        With `append`: the least share of the store's markers that the new lines must have. None
+        is 0.9, since a fit shrinks the values of lines that lack many.
     memory, threads, notes
         As in `open_genotypes`.
     client
@@ -247,6 +265,8 @@ def import_genotypes(
         coding=coding,
         ploidy=ploidy,
         field=field,
+        alleles=alleles,
+        encoding=encoding,
         sheet=sheet,
         duplicates=duplicates,
         same_alleles=same_alleles,
@@ -261,10 +281,11 @@ def import_genotypes(
             if old is None:
                 genotypes = read_sources(_as_list(sources), options, budget, notes)
             else:
-                genotypes = _appended(old, _as_list(sources), options, budget, notes)
+                least = 1 - FEW_ABSENT if min_overlap is None else min_overlap
+                genotypes = _appended(old, _as_list(sources), options, least, budget, notes)
             if min_maf > 0 or max_missing < 1:
                 genotypes = _filtered(genotypes, min_maf, max_missing, budget, notes)
-            earlier = old.notes if old else Notes()
+            earlier = standing_notes(old) if old else Notes()
             kept = Notes(earlier.warnings + notes.warnings, earlier.dropped + notes.dropped)
             write_store(genotypes, folder, budget, kept)
     return GenotypeStore(out)
@@ -276,9 +297,12 @@ def _budget(memory: int | str | None, threads: int | None, client: Any = None) -
     return Budget(None if memory is None else parse_size(memory), threads, client)
 
 
-def _read_options(missing: Any = None, **reading: Any) -> ReadOptions:
+def _read_options(missing: Any = None, encoding: str | None = None, **reading: Any) -> ReadOptions:
     codes = () if missing is None else [missing] if np.isscalar(missing) else missing
-    options = replace(ReadOptions(**reading), missing=tuple(map(str, codes)))
+    encoding = encoding or declared_encoding.get()
+    options = ReadOptions(missing=tuple(map(str, codes)), encoding=encoding, **reading)
+    if options.alleles not in (None, *ALLELE_CODINGS):
+        raise InputError(f"--alleles is ab, top, plus or forward, not {options.alleles!r}.")
     if options.markers_in not in (None, "rows", "columns"):
         raise InputError(f"--markers-in is rows or columns, not {options.markers_in!r}.")
     if options.field is not None and options.field.upper() not in ("GT", "DS"):
@@ -293,7 +317,8 @@ def _read_options(missing: Any = None, **reading: Any) -> ReadOptions:
 
 def _expecting(options: ReadOptions, markers: pd.DataFrame, coding: Coding) -> ReadOptions:
     likely = counts_up_to(coding.ploidy) if coding.name == CALLS else coding
-    return replace(options, known_markers=frozenset(markers["id"]), likely_coding=likely.name)
+    known = frozenset(markers["id"])
+    return replace(options, known_markers=known, reference=markers, likely_coding=likely.name)
 
 
 def _as_list(source: Any) -> list[Any]:
@@ -337,9 +362,7 @@ def _open(
     own = Notes(silent=True)
     with _scratch(options, scratch) as options:
         genotypes = read_sources(sources, options, budget, own)
-        notes.dropped += own.dropped
-        for warning in own.warnings:
-            notes.warn(warning)
+        pass_on(own, notes)
         size = len(genotypes.markers) * row_bytes(genotypes.rows.encoding, len(genotypes.lines))
         small = size <= min(_MEMORY_SHARE * headroom(budget.memory), _MOST_IN_MEMORY)
         folder = Folder() if small else TemporaryFolder(scratch)
@@ -392,12 +415,17 @@ def _filtered(
         (gappy, f"more than {100 * max_missing:g}% of calls missing"),
         (rare, f"minor allele frequency below {min_maf:g}"),
     ):
-        notes.drop("markers", why, failed.sum(), markers["id"][failed])
+        notes.drop("markers", why, failed.sum(), markers["id"][failed], expected=True)
     return replace(genotypes, markers=genotypes.markers[~(gappy | rare)])
 
 
 def _appended(
-    store: GenotypeStore, sources: list[Any], options: ReadOptions, budget: Budget, notes: Notes
+    store: GenotypeStore,
+    sources: list[Any],
+    options: ReadOptions,
+    min_overlap: float,
+    budget: Budget,
+    notes: Notes,
 ) -> Genotypes:
     """The store's markers, for its lines and the new ones."""
     reference = _without_uncalled(store.markers, store.n_lines)
@@ -420,12 +448,13 @@ def _appended(
         notes=notes,
         name=name,
         appending=True,
+        min_overlap=min_overlap,
         same_alleles=options.same_alleles,
     )
     unused = np.ones(len(candidate), bool)
     unused[aligned.source[aligned.source >= 0]] = False
     unused &= ~candidate["id"].isin(reference["id"]).to_numpy()
-    notes.drop("markers", "not in the store", unused.sum(), candidate["id"][unused])
+    notes.drop("markers", "not in the store", unused.sum(), candidate["id"][unused], expected=True)
 
     old = read_store(store, options, budget.memory)
     whole = new.rows.encoding != "float" and not (aligned.scale % 1).any()

@@ -11,13 +11,16 @@ import numpy as np
 import pandas as pd
 
 from mvgs_storage.common.errors import InputError, Notes, logger
+from mvgs_storage.common.keywords import encoded_as
 from mvgs_storage.common.resources import Panel, TooLittleMemory, headroom, require
 from mvgs_storage.files.atomic import describe_kind, kind_of
-from mvgs_storage.files.folders import local_path
+from mvgs_storage.files.folders import local_path, split_query
 from mvgs_storage.files.identity import PinnedPath
 from mvgs_storage.importing.downloading import downloaded, is_remote_vcf_zarr
 from mvgs_storage.importing.repeated_lines import checked_for_calls, with_each_line_once
+from mvgs_storage.importing.stored_notes import pass_on
 from mvgs_storage.readers.dosage_tables.arrays import open_array
+from mvgs_storage.readers.dosage_tables.orientation import word
 from mvgs_storage.readers.formats.bed import BedReader
 from mvgs_storage.readers.reader import MARKER_FIELDS, Reader, ReadOptions
 from mvgs_storage.stores.coding import CALLS, Coding, counts_up_to
@@ -53,7 +56,7 @@ def as_store(source: Any) -> GenotypeStore | None:
         raise InputError(f"{source} holds {describe_kind(kind)}, not genotypes.")
     path = local_path(source)
     damaged = path is not None and (path / "chunk_checksum").is_dir()
-    remote = path is None and str(source).rstrip("/").endswith(".zarr")
+    remote = path is None and split_query(str(source))[0].rstrip("/").endswith(".zarr")
     remote = remote and not kind and not is_remote_vcf_zarr(source)
     return GenotypeStore(source) if kind or damaged or remote else None
 
@@ -76,9 +79,7 @@ def read_sources(
         parts = []
         for part, own in results:
             parts.append(part)
-            notes.dropped += own.dropped
-            for warning in own.warnings:
-                notes.warn(warning)
+            pass_on(own, notes)
     coding = _common_coding(parts)
     for at, part in enumerate(parts):
         if part.coding.guessed_from is not None and (coding.shift or coding.is_swapped):
@@ -102,6 +103,11 @@ def _read_noted(options: ReadOptions, memory: int | None, source: Any) -> tuple[
 def _read(source: Any, options: ReadOptions, memory: int | None, notes: Notes) -> Genotypes:
     if store := as_store(source):
         return read_store(store, options, memory)
+    with encoded_as(options.encoding):  # which other threads and workers do not inherit
+        return _read_input(source, options, memory, notes)
+
+
+def _read_input(source: Any, options: ReadOptions, memory: int | None, notes: Notes) -> Genotypes:
     reader = _open_reader(source, replace(options, memory=memory), notes)
     name = os.fspath(source) if is_path(source) else f"the {reader.format.split(',')[0]}"
     lines = np.array([trimmed(line) for line in reader.lines], object)
@@ -115,6 +121,8 @@ def _read(source: Any, options: ReadOptions, memory: int | None, notes: Notes) -
     if markers.empty:
         raise InputError(" ".join([f"{name} holds no usable markers.", *notes.warnings]))
     coding = getattr(reader, "coding", None) or _coding_of_calls(reader, largest, name, options)
+    if options.alleles and "allele1" not in word(reader.format):
+        raise InputError(f"--alleles is for Illumina's FinalReport, and {name} is {reader.format}.")
     described = {"path": name, "format": reader.format, "lines": len(lines)}
     genotypes = Genotypes(lines, markers, rows, coding, [described | {"markers": len(markers)}])
     return with_each_line_once(genotypes, name, options, notes)

@@ -121,7 +121,7 @@ def _resolved(
                 block[:, places[size][:, 0]] = _consensus(calls, fractional)
         if merging:
             spool.add(block)
-    notes.warn(
+    notes.inform(
         f"{name}: {len(names):,} of the lines are there more than once ({listed(names)}); "
         f"{'the repeats are merged' if merging else 'the first of each is kept'}. They differ in "
         f"{differing.sum():,} of {compared.sum():,} calls."

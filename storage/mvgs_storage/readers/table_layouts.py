@@ -37,7 +37,7 @@ _MOST_KASP_LINES = 1_000_000
 def open_table(path: Path, options: ReadOptions, notes: Notes) -> Reader:
     name = str(path)
     if table_format(path) != "text" or options.sheet is not None:
-        with closing(stream_rows(path, options.sheet, notes=notes)) as rows:  # type: ignore
+        with closing(stream_rows(path, options.sheet, notes=notes, memory=options.memory)) as rows:
             return _of_rows(path, rows, options, notes)
     with open_text(path) as stream:
         if text := _below_lab_header(stream, name):

@@ -51,6 +51,6 @@ def parse_coding(name: str) -> Coding:
     if match := re.fullmatch(r"0-([1-9]\d?)|0(?:/\d)*/([1-9])", name):
         return counts_up_to(int(match[1] or match[2]))
     raise InputError(
-        f"Unknown coding {name!r}; write 0/1/2, -1/0/1, 0/1, 1/2/3, DArT's 0/2/1, or a range such "
-        "as 0-4."
+        f"Unknown coding {name!r}; write 0/1/2, -1/0/1, 0/1, 1/2/3, DArT's 0/2/1, a range such "
+        "as 0-4, or three letters such as L/H/C."
     )

@@ -233,7 +233,7 @@ def write_store(genotypes: Genotypes, folder: Folder, budget: Budget, notes: Not
 
     fingerprint = hashlib.sha256(checksums.tobytes() + summary.tobytes())
     for names in (genotypes.lines, markers["id"], markers["counted_allele"]):
-        fingerprint.update("\0".join(names.tolist()).encode(errors="replace") + b"\1")
+        fingerprint.update("\0".join(names.tolist()).encode() + b"\1")
     attributes = {
         "n_lines": n_lines,
         "n_markers": len(markers),

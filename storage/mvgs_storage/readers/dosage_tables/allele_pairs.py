@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from mvgs_storage.readers.dosage_tables.cell_values import Call
 from mvgs_storage.stores.encoding import MISSING_CALL
 
 _SUFFIX = re.compile(r"(.+?)([-_. ]*allele[-_. ]?|[-_.: ](?:al|a|hap)?|)([012ab])", re.IGNORECASE)
@@ -46,13 +47,15 @@ class AllelePairs:
     """`alleles` gives the allele that each code of the table stands for; others are missing."""
 
     def __init__(self, alleles: dict[int, str]) -> None:
-        self.calls = sorted({min(a + b, b + a) for a in alleles.values() for b in alleles.values()})
+        self.calls: list[Call] = sorted(
+            {(min(a, b), max(a, b)) for a in alleles.values() for b in alleles.values()}
+        )
         self.half_calls = 0
         self._joined = np.full((256, 256), MISSING_CALL, np.uint8)
         self._is_allele = np.isin(np.arange(256), list(alleles))
         for i, a in alleles.items():
             for j, b in alleles.items():
-                self._joined[i, j] = self.calls.index(min(a + b, b + a))
+                self._joined[i, j] = self.calls.index((min(a, b), max(a, b)))
 
     def join(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """The index in `calls` of each pair of codes."""

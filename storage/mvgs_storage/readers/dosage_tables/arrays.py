@@ -130,7 +130,7 @@ class ArrayReader:
 
     def blocks(self) -> Iterator[MarkerBlock]:
         if self.ploidy == 2 and self._whole and not self._stated:
-            return checking_heterozygotes(self._blocks(), self.coding, self._name, self.notes)
+            return checking_heterozygotes(self._blocks(), self.coding, self._name)
         return self._blocks()
 
     def _blocks(self) -> Iterator[MarkerBlock]:

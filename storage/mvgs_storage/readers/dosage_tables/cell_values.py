@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from string import ascii_letters
 
 import numpy as np
 
@@ -13,6 +14,9 @@ _NO_CALL = re.compile(r"[-.?N]([/|:_ ]?[-.?N])*|0[/|: ]?0")
 _LETTERS = re.compile(
     r"[ACGTBDI]{2,12}|[ACGTBDI]([/|:_ ][ACGTBDI]){1,11}|[01]([/|][01]){1,11}|[1-4]/[1-4]"
 )
+# KASP's: an allele is the text on either side of the colon, and - is a deletion.
+_INDEL = re.compile(r"(-|[ACGT]+|INS|DEL):(-|[ACGT]+|INS|DEL)")
+GAP = "-"
 _HALF_CALL = re.compile(
     r"[ACGTB01][/|:]?[-.?N]|[-.?N][/|:]?[ACGTB]|\.[/|][0-4DI]|[2-4DI]/\.|[ACGTB]0|0[ACGTB]"
 )
@@ -31,8 +35,13 @@ _LAB_WORDS = frozenset(
     | {"nc", "nocall", "no call", "fail", "failed", "undetermined"}
 )
 _SCORED = re.compile(r"([A-Z-]{2})\|(\d[.,]\d+|[01]|NaN)")  # Illumina's AB|0.87, with a GC score
+_NO_PARENT = "HNUX"  # the heterozygote, and what mapping programs write for unknown
+_COMMON, _LEAST_SAMPLE = 0.25, 50  # a code in such a share of so many cells is hardly a stray one
 _MOST_REMEMBERED = 100_000
 _WORDS_AS_NUMBERS = {"true": "1", "false": "0"}
+
+
+Call = tuple[str, ...]  # the allele of each copy, sorted
 
 
 class StrayCell(Exception):
@@ -55,14 +64,29 @@ def _unscored(cell: str) -> str:
     return match[1] if "|" in cell and (match := _SCORED.fullmatch(cell)) else cell
 
 
-def alleles_of(cell: str) -> str | None:
-    """A call in letters as one character per copy, sorted; None if it is not one."""
+def alleles_of(cell: str) -> Call | None:
+    """A call in letters; None if it is not one."""
     cell = _unscored(cell).upper()
     if cell in ("X:X", "X:Y", "Y:X", "Y:Y"):  # KASP's two dyes
         cell = cell.replace("X", "A").replace("Y", "B")
     if cell in _ONE_LETTER:
-        return _ONE_LETTER[cell]
-    return "".join(sorted(re.sub("[/|:_ ]", "", cell))) if _LETTERS.fullmatch(cell) else None
+        return tuple(_ONE_LETTER[cell])
+    if _INDEL.fullmatch(cell):
+        return tuple(sorted(cell.replace("DEL", GAP).replace("INS", "I").split(":")))
+    return tuple(sorted(re.sub("[/|:_ ]", "", cell))) if _LETTERS.fullmatch(cell) else None
+
+
+def is_lettered(cell: str) -> bool:
+    """Whether a cell is a call in letters, or could be the initial of a parent."""
+    return _is_letter(cell) or alleles_of(cell) is not None
+
+
+def _is_letter(cell: str) -> bool:
+    return len(cell) == 1 and cell in ascii_letters
+
+
+def _parent_calls(one: str, both: str, other: str) -> dict[str, Call]:
+    return {one: (one, one), both: tuple(sorted((one, other))), other: (other, other)}
 
 
 class CellValues(dict[str, float]):
@@ -71,40 +95,76 @@ class CellValues(dict[str, float]):
     `expect`, or else the first call that it meets, settles which of the two the table holds.
     """
 
-    def __init__(self, missing: Sequence[str]) -> None:
-        self.letters: bool | None = None
-        self.calls: list[str] = []
+    def __init__(self, missing: Sequence[str], parents: Sequence[str] | None = None) -> None:
+        """`parents` are the letters of a homozygote, the heterozygote and the other homozygote."""
+        self.letters: bool | None = True if parents else None
+        self.calls: list[Call] = []
         self.one_letter = True  # whether no call in letters is written with more
         self.half_calls: set[str] = set()
+        self.parents = _parent_calls(*parents) if parents else {}  # the only calls, by letter
+        self._common: set[str] = set()
         self._words = MISSING_WORDS | _LAB_WORDS | {code.strip().lower() for code in missing}
         self._numbers = missing_numbers(missing)
 
-    def expect(self, sample: Sequence[str]) -> None:
+    def expect(self, sample: Sequence[str], table: str) -> None:
         """Where most cells are calls in letters, numbers are no calls, though they come first."""
-        counts = Counter(sample)
-        letters = sum(n for cell, n in counts.items() if alleles_of(cell))
+        counts = Counter(cell.upper() for cell in sample)
+        initials = Counter({cell: n for cell, n in counts.items() if _is_letter(cell)})
+        others = sum(
+            n for cell, n in counts.items() if not self.is_missing(cell) and cell not in initials
+        )
+        if initials.total() > 2 * others and not self.parents:
+            self._find_parents(initials, table)
+        letters = sum(n for cell, n in counts.items() if self._call(cell))
         numbers = sum(n for cell, n in counts.items() if number_of(cell) is not None)
-        if letters > 2 * numbers:
+        if letters > 2 * numbers or self._common:
             self.letters = True
 
+    def _find_parents(self, initials: Counter[str], table: str) -> None:
+        """Just two letters, and perhaps H, are the parents of a cross and their heterozygote."""
+        if initials.total() >= _LEAST_SAMPLE:
+            self._common = {cell for cell, n in initials.items() if n > _COMMON * initials.total()}
+        named = sorted(
+            cell for cell in initials if cell not in _NO_PARENT and not self.is_missing(cell)
+        )
+        lost = [cell for cell in self._common if self.is_missing(cell)]
+        if lost and len(named) == 1 and "H" not in initials:
+            raise InputError(
+                f"{table}: if {lost[0]!r} is a missing call, all others are {named[0]!r}. If the "
+                f"two are the initials of parents, give --coding {lost[0]}/H/{named[0]}."
+            )
+        # Two bases alone mean the same either way, and later rows may hold others.
+        if len(named) == 2 and ("H" in initials or not set(named) <= set("ACGT")):
+            self.parents = _parent_calls(named[0], "H", named[1])
+
+    def _call(self, cell: str) -> Call | None:
+        if self.parents and _is_letter(cell):
+            return self.parents.get(cell.upper())
+        return alleles_of(cell)
+
     def is_call(self, cell: str) -> bool:
-        if self.is_missing(cell) or alleles_of(cell):
+        if self.is_missing(cell) or self._call(cell) or cell.upper() in self._common:
             return True
         # Among letters a 0 may be a missing call, and must not pass for a column of labels.
         return number_of(cell) is not None and (not self.letters or cell == "0")
 
     def refusal(self, stray: StrayCell, place: str) -> InputError:
         kind = {None: "call", True: "call in letters", False: "number"}[self.letters]
-        return InputError(
-            f"{place}: {listed(stray.args)} is not a {kind}. If it stands for a missing call, "
-            "import the table with --missing."
-        )
+        advice = "If it stands for a missing call, import the table with --missing."
+        if stray.args[0].upper() in self._common:
+            advice = (
+                "If the letters name two parents, give --coding with those of one parent, the "
+                "heterozygote and the other, such as L/H/C."
+            )
+        return InputError(f"{place}: {listed(stray.args)} is not a {kind}. {advice}")
 
     def is_missing(self, cell: str) -> bool:
         cell = _unscored(cell)
+        if cell.upper() in self.parents:
+            return False
         if cell.lower() in self._words:
             return True
-        if cell == "0/0" or cell == "0|0" or (cell == "00" and not self.letters):
+        if cell in ("0/0", "0|0", f"{GAP}:{GAP}") or (cell == "00" and not self.letters):
             return False
         return bool(_NO_CALL.fullmatch(cell.upper()))
 
@@ -124,7 +184,7 @@ class CellValues(dict[str, float]):
                 self.letters = False
                 return number
         elif self.letters is not False:
-            if call := alleles_of(cell):
+            if call := self._call(cell):
                 self.letters = True
                 self.one_letter &= len(cell) == 1
                 if call not in self.calls:
@@ -133,6 +193,8 @@ class CellValues(dict[str, float]):
             if _HALF_CALL.fullmatch(cell.upper()):
                 self.half_calls.add(cell)
                 return np.nan
+        elif cell == f"{GAP}:{GAP}":
+            return np.nan
         raise StrayCell(cell)
 
     def of_cells(self, cells: Sequence[str]) -> np.ndarray:

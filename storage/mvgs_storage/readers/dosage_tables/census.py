@@ -78,7 +78,7 @@ class Census:
             if not 0 <= code + coding.shift <= coding.ploidy:
                 raise self._stray(code, f"lies outside the coding {coding.name}")
         if self.least + coding.shift < 0 or self.largest + coding.shift > coding.ploidy:
-            notes.warn(
+            notes.inform(
                 f"{name}: values run from {self.least:g} to {self.largest:g}; those outside "
                 f"{-coding.shift} to {coding.ploidy - coding.shift} are clipped."
             )
@@ -99,7 +99,7 @@ class Census:
                 f"fit 0/1/2 as well. Give --coding {likely.name} or --coding 0/1/2."
             )
         if likely.shift < 0 and self._within(1, likely.ploidy + 1):
-            notes.warn(f"{name} is read as coded {likely.name}, like what it is matched to.")
+            notes.inform(f"{name} is read as coded {likely.name}, like what it is matched to.")
             return likely
         return None
 

@@ -6,7 +6,12 @@ from itertools import chain, islice
 import numpy as np
 
 from mvgs_storage.common.errors import InputError, Notes
-from mvgs_storage.readers.dosage_tables.cell_values import StrayCell, alleles_of, number_of
+from mvgs_storage.readers.dosage_tables.cell_values import (
+    StrayCell,
+    alleles_of,
+    is_lettered,
+    number_of,
+)
 from mvgs_storage.readers.dosage_tables.labels import (
     MOST_LABELS,
     find_labels,
@@ -58,7 +63,7 @@ class WideTable:
         self._check_header(header)
         sample = self._without_map_rows(sample)
         body = [cells for _, cells in sample]
-        self._values.expect([cell for cells in body for cell in _spread(cells[1:])])
+        self._values.expect([cell for cells in body for cell in _spread(cells[1:])], self._name)
         is_call = self._values.is_call
         self._trailing = trailing_labels(header, body, is_call)
         # Trailing labels go behind the first column, unless that holds calls.
@@ -94,7 +99,7 @@ class WideTable:
         if chromosomes[0] or not chromosomes[-1] or len(sample) <= n_maps:
             return sample
         calls = [cells[-1] for _, cells in sample[n_maps:] if not looks_missing(cells[-1])]
-        if alleles_of(chromosomes[-1]) or not calls or not all(map(alleles_of, calls)):
+        if alleles_of(chromosomes[-1]) or not calls or not all(map(is_lettered, calls)):
             return sample
         self._column_facts["chromosome"] = chromosomes
         if n_maps == 2:
@@ -192,7 +197,9 @@ class WideTable:
             self._column_facts[fact] = calls
             return
         if is_summary(name) or is_statistic(name):
-            self.notes.warn(f"{self._name}, line {number}: the row {name!r} is not read as calls.")
+            self.notes.inform(
+                f"{self._name}, line {number}: the row {name!r} is not read as calls."
+            )
             return
         if not name and "position" not in self._labels.facts:
             advice = " If it is a row of the map, as in R/qtl's files, name it chr or cM."

@@ -124,7 +124,7 @@ def find_labels(
     name = (named or plain or [-1])[0]
     unused = [header[at] for at in others if at != name and (at or not numbered)]
     if unused:
-        notes.warn(f"{table}: the columns {listed(unused)} are not read as calls.")
+        notes.inform(f"{table}: the columns {listed(unused)} are not read as calls.")
 
     if "counted_allele" in facts and "alt" in facts:  # PLINK's traw
         facts.setdefault("other_allele", facts["alt"])

@@ -4,11 +4,10 @@ The rows may come in any order. They go to a scratch file in runs that are sorte
 that a block of markers is one short read from each run.
 """
 
-import re
 import tempfile
 import unicodedata
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import IO
 
 import numpy as np
@@ -22,7 +21,7 @@ from mvgs_storage.readers.dosage_tables.cell_values import StrayCell
 from mvgs_storage.readers.dosage_tables.labels import marker_fact
 from mvgs_storage.readers.dosage_tables.orientation import LINE_WORDS, MARKER_WORDS, word
 from mvgs_storage.readers.dosage_tables.table_reader import Grid, TableReader, described_markers
-from mvgs_storage.readers.reader import ReadOptions
+from mvgs_storage.readers.reader import ALLELE_CODINGS, ReadOptions
 from mvgs_storage.tables.cell_text import listed
 from mvgs_storage.tables.text_blocks import Batch
 
@@ -32,14 +31,14 @@ _LINES = ("sampleid", "subjectid", *sorted(LINE_WORDS - {"genotype", "genotypes"
 _MARKERS = ("snpname", *sorted(MARKER_WORDS), "assay", "assayid", "assayname")
 _CALLS = ("call", "calls", "gt", "gtype", "genotypecall", "allelecall", "dosage", "dose", "geno")
 _VAGUE_CALLS = ("genotype", "alleles", "allele", "result", "value", "score")
-_STRANDS = ("ab", "top", "plus", "forward", "design", "")
+_STRANDS = (*ALLELE_CODINGS, "design", "")
 _RECORD = np.dtype([("marker", "i4"), ("line", "i4"), ("value", "f4")])
 _INDEX_STEP = 256
 # A large table is refused under too low a cap at its start, not after it has been read. The runs
 # and the names take a third of this, and writing the store the rest.
 _WORKING_BYTES = 95_000_000
 _SMALL_BATCHES = 3
-_INDEL = re.compile(r"(-|[ACGT]+|INS|DEL):(-|[ACGT]+|INS|DEL)", re.IGNORECASE)
+_SAMPLE = 5_000  # rows
 
 
 @dataclass(frozen=True)
@@ -48,6 +47,7 @@ class LongColumns:
     line: int
     marker: int
     calls: list[int]  # one column, or one for each allele
+    codings: dict[str, list[int]]  # all pairs of columns of alleles, such as Illumina's "top"
 
     @classmethod
     def of(cls, header: list[str]) -> "LongColumns | None":
@@ -59,16 +59,16 @@ class LongColumns:
         def find(names: tuple[str, ...]) -> list[int]:
             return [words.index(name) for name in names if name in words][:1]
 
-        pairs = [find((f"allele1{s}",)) + find((f"allele2{s}",)) for s in _STRANDS]
-        calls = next((pair for pair in pairs if len(pair) == 2), None)
-        calls = calls or find(_CALLS + _VAGUE_CALLS)
+        pairs = {s: find((f"allele1{s}",)) + find((f"allele2{s}",)) for s in _STRANDS}
+        codings = {strand: pair for strand, pair in pairs.items() if len(pair) == 2}
+        calls = next(iter(codings.values()), None) or find(_CALLS + _VAGUE_CALLS)
         marker = find(_MARKERS)
         line = find(_LINES) or [at for at in find(("genotype",)) if at not in calls]
         # Beside a marker's name, a wide table may have an ID and its alleles.
         is_wide = line == find(("id",)) and calls == find(("alleles", "allele"))
         if is_wide or not (line and marker and calls):
             return None
-        return cls(header, line[0], marker[0], calls)
+        return cls(header, line[0], marker[0], calls, codings)
 
 
 class _Numbering(dict[str, int]):
@@ -144,13 +144,14 @@ class LongTable:
             if (fact := marker_fact(heading)) in ("chromosome", "position")
         }
         self._facts: dict[str, list[str]] = {fact: [] for fact in self._fact_columns}
-        self._is_kasp = word(columns.header[columns.line]) == "subjectid"
         self._zero_is_allele: bool | None = None  # beside 1 alone; beside others it is missing
         self._grid = Grid(name, self._place, options, notes)
         self._n_rows = np.zeros(0, np.int64)  # of each line
         with tempfile.TemporaryFile(dir=options.scratch) as file:
             runs = _Runs(file, options.block_bytes // 8)
             for number, batch in enumerate(batches):
+                if number == 0:
+                    self._choose_calls(batch[1])
                 if number == _SMALL_BATCHES:
                     require(_WORKING_BYTES, options.memory, f"Importing {name}")
                 runs.add(self._records(*batch))
@@ -158,6 +159,37 @@ class LongTable:
             if not self._lines:
                 raise InputError(f"{name} has a header but no rows of calls.")
             self._fill(runs)
+
+    def _choose_calls(self, cells: list[pa.Array]) -> None:
+        """From the first rows: which columns hold the calls, and how those are written."""
+        columns, wanted = self._columns, self._options.alleles
+        codings = columns.codings
+        if wanted and wanted not in codings:
+            raise InputError(
+                f"{self._name} has no columns for --alleles {wanted}; its header is "
+                f"{listed(columns.header, 12)}."
+            )
+        if len(columns.calls) == 1:
+            self._grid.values.expect(cells[columns.calls[0]][:_SAMPLE].to_pylist(), self._name)
+        elif len(codings) > 1:
+            wanted = wanted or max(codings, key=lambda name: self._n_fitting(cells, codings[name]))
+            self._columns = replace(columns, calls=codings[wanted])
+            self._notes.inform(
+                f"{self._name} has the allele codings {listed(codings)}; {wanted!r} is read "
+                "(--alleles)."
+            )
+
+    def _n_fitting(self, cells: list[pa.Array], calls: list[int]) -> int:
+        """The alleles in these columns that the reference has at the same marker."""
+        if (reference := self._options.reference) is None:
+            return 0
+        names = pa.array(reference["id"].tolist(), pa.string())
+        rows = pc.index_in(cells[self._columns.marker], names)
+        known = [
+            pa.array(reference[field].tolist(), pa.string()).take(rows)
+            for field in ("counted_allele", "other_allele")
+        ]
+        return sum(pc.equal(cells[at], own).true_count for at in calls for own in known)
 
     def _records(self, numbers: np.ndarray, cells: list[pa.Array]) -> np.ndarray:
         """Those with a call."""
@@ -208,9 +240,6 @@ class LongTable:
             absent = () if self._zero_is_allele else ("0",)
             pair = cell.split("\t")
             return "/".join("." if one in absent or lookup.is_missing(one) else one for one in pair)
-        if self._is_kasp and cell not in self._options.missing and _INDEL.fullmatch(cell):
-            alleles = ["D" if one in ("-", "DEL") else one for one in cell.upper().split(":")]
-            return ":".join(one if len(one) == 1 else "I" for one in alleles)
         return cell
 
     def _blocks(self, runs: _Runs, width: int) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:

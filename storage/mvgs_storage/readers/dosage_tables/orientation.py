@@ -74,7 +74,9 @@ def markers_in_rows(
         in_rows, reason = looks, "by the look of the names, though its first header cell disagrees"
     else:
         in_rows, reason = _last_resort(rows, columns, options, name)
-    notes.warn(
+    # A wrong guess stops the run that follows, since no names match then.
+    say = notes.inform if looks is None else notes.warn
+    say(
         f"{name} is read with markers in {'rows' if in_rows else 'columns'} {reason}. If that is "
         f"wrong, import it with --markers-in {'columns' if in_rows else 'rows'}."
     )

@@ -16,6 +16,7 @@ IsOdd = Callable[[np.ndarray], np.ndarray]
 
 _MOST_ODD = 50  # rows or columns; at most a third of them
 _LEAST_LEFT = 4
+_NAMED_SO = "being named as statistics"
 
 
 def _is_fraction(values: np.ndarray) -> np.ndarray:
@@ -66,7 +67,7 @@ class Survey:
         for axis, own in enumerate(names):
             ends = {*range(len(own))[:_MOST_ODD], *range(len(own))[-_MOST_ODD:]}
             statistics = sorted(at for at in ends if is_statistic(own[at]))
-            self._leave_out(statistics, kept[axis], own, "being named as statistics")
+            self._leave_out(statistics, kept[axis], own, _NAMED_SO)
         for is_odd, what in self._kinds():
             for axis, places, vectors in _few_holders(remaining, is_odd, kept):
                 odd = self._judged(vectors, [names[axis][at] for at in places], is_odd)
@@ -115,7 +116,8 @@ class Survey:
         if places:
             kept[places] = False
             shown = listed([names[at] for at in places], 10)
-            self._notes.warn(f"{self._name}: not read as calls, for {why}: {shown}.")
+            say = self._notes.inform if why == _NAMED_SO else self._notes.warn
+            say(f"{self._name}: not read as calls, for {why}: {shown}.")
 
 
 def _few_holders(

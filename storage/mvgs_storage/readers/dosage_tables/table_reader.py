@@ -17,7 +17,7 @@ from mvgs_storage.readers.dosage_tables.allele_pairs import (
     are_scattered_pairs,
     paired_names,
 )
-from mvgs_storage.readers.dosage_tables.cell_values import CellValues
+from mvgs_storage.readers.dosage_tables.cell_values import GAP, CellValues
 from mvgs_storage.readers.dosage_tables.census import as_dosages
 from mvgs_storage.readers.dosage_tables.heterozygotes import checking_heterozygotes
 from mvgs_storage.readers.dosage_tables.letters import LetterCalls
@@ -54,7 +54,8 @@ class Grid:
 
     def __init__(self, name: str, place: Place, options: ReadOptions, notes: Notes) -> None:
         self.name, self.place = name, place
-        self.values, self.survey = CellValues(options.missing), Survey(name, options, notes)
+        self.values = CellValues(options.missing, options.stated_letters)
+        self.survey = Survey(name, options, notes)
         self._file = tempfile.TemporaryFile(dir=options.scratch)  # noqa: SIM115
         self.close = weakref.finalize(self, self._file.close)
         self._batches: list[tuple[tuple[int, ...], np.dtype]] = []
@@ -118,13 +119,31 @@ class TableReader:
         self._find_pairs()
         self._letters = None
         if self._pairs or grid.values.letters:
-            self._letters = LetterCalls((self._pairs or grid.values).calls, grid.name)
+            self._letters = self._letter_calls()
             self.coding = Coding(CALLS, self._letters.ploidy)
         else:
             self.coding = grid.survey.census.coding(options, grid.name, notes)
         if half := sorted(grid.values.half_calls):
-            notes.warn(f"{grid.name}: half calls ({listed(half)}) are taken as missing.")
+            notes.inform(f"{grid.name}: half calls ({listed(half)}) are taken as missing.")
         self.ploidy: int | None = self.coding.ploidy
+
+    def _letter_calls(self) -> LetterCalls:
+        name, values, stated = self._grid.name, self._grid.values, self._options.stated_letters
+        if not (calls := (self._pairs or values).calls):
+            raise InputError(f"{name} holds no calls: every value is missing.")
+        letters = LetterCalls(calls, name, stated[-1] if stated else None)
+        if not stated and list(values.parents) not in ([], ["A", "H", "B"]):
+            one, both, other = values.parents
+            self.notes.inform(
+                f"{name}: {one} and {other} are read as the homozygotes, and {both} as the "
+                "heterozygote."
+            )
+        if any(GAP in call for call in calls):
+            deleted = not letters.settle_gaps(self._calls())
+            self.notes.inform(
+                f"{name}: '{GAP}' is read as {'a deletion' if deleted else 'no call'}."
+            )
+        return letters
 
     def _single_alleles(self) -> dict[int, str] | None:
         """The allele of each code, if the cells could each hold one."""
@@ -170,7 +189,7 @@ class TableReader:
         self._pairs = AllelePairs(alleles)
         axis = "rows" if self._in_rows == self._markers_paired else "columns"
         self.format += f", two {axis} per {what}"
-        self.notes.warn(f"{name}: each two {axis} are read as the two alleles of one {what}.")
+        self.notes.inform(f"{name}: each two {axis} are read as the two alleles of one {what}.")
 
     def _are_alleles(self, alleles: dict[int, str], by_marker: bool) -> bool:
         """Whether the first markers, if paired, have two alleles, and no lone 0 as dosages have."""
@@ -210,16 +229,14 @@ class TableReader:
                 yield as_dosages(values, self.coding)
 
     def _by_marker(self) -> Iterator[np.ndarray]:
-        table = self._table(as_codes=self._letters is not None)
+        table = self._table(as_codes=bool(self._pairs or self._grid.values.letters))
         if self._in_rows:
             yield from table
         else:
             transposer = Transposer(int(self._kept[1].sum()), self._options)
             for rows in table:
                 transposer.add(rows)
-            self._grid.close()
             yield from (dosages for _, dosages in transposer.blocks())
-        self._grid.close()
 
     def _calls(self) -> Iterator[np.ndarray]:
         """Markers x lines: indices of the calls in letters."""
@@ -236,12 +253,13 @@ class TableReader:
                     yield self._pairs.join(rows[:-1:2], rows[1::2])
 
     def blocks(self) -> Iterator[MarkerBlock]:
-        if self._letters:
-            return self._blocks_of_letters(self._letters)
         blocks, whole = self._blocks_of_numbers(), not self._grid.survey.census.fractional
-        if self.ploidy == 2 and self._options.coding is None and whole:
-            return checking_heterozygotes(blocks, self.coding, self._grid.name, self.notes)
-        return blocks
+        if self._letters:
+            blocks = self._blocks_of_letters(self._letters)
+        elif self.ploidy == 2 and self._options.coding is None and whole:
+            blocks = checking_heterozygotes(blocks, self.coding, self._grid.name)
+        yield from blocks
+        self._grid.close()
 
     def _blocks_of_numbers(self) -> Iterator[MarkerBlock]:
         start = 0
@@ -260,6 +278,8 @@ class TableReader:
             alleles = np.array([pair for pair in pairs if pair], object).reshape(-1, 2)
             markers = markers[kept].assign(counted_allele=alleles[:, 0], other_allele=alleles[:, 1])
             yield MarkerBlock(markers, dosages[kept])
-        self.notes.drop("markers", "more than two alleles are called", len(left_out), left_out)
+        self.notes.drop(
+            "markers", "more than two alleles are called", len(left_out), left_out, expected=True
+        )
         if self._pairs and (half := self._pairs.half_calls):
-            self.notes.warn(f"{self._grid.name}: {half:,} half calls are taken as missing.")
+            self.notes.inform(f"{self._grid.name}: {half:,} half calls are taken as missing.")

@@ -163,7 +163,8 @@ class BedReader:
                 file.seek(offset + self._width - 1)
                 spare.add(file.read(1)[0] >> 2 * used)
         if len(spare) > 1:
-            self.notes.warn(
+            raise InputError(
                 f"{self._bed} seems to hold calls for more than the {len(self.lines):,} lines in "
-                "its .fam. If a line was deleted from the .fam, those after it are misnamed."
+                "its .fam. If a line was deleted from the .fam, those after it would be misnamed: "
+                "restore it. If none was, rewrite the files with plink2 --make-bed."
             )

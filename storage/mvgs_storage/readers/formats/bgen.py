@@ -29,7 +29,7 @@ class BgenReader(IsolatedReader):
         self._file = os.path.abspath(readable_file(path))
         try:
             with open(self._file, "rb") as file:
-                self._n_markers, n_lines, own = _read_header(file)
+                self._n_markers, n_lines, own = _read_header(file, path)
         except struct.error:
             raise InputError(f"{path} is not BGEN, or is compressed or truncated.") from None
         stem = split_name(self.path)[0]
@@ -53,7 +53,7 @@ class BgenReader(IsolatedReader):
         if own and own not in (fids, iids, joined):
             if not set(own).isdisjoint(iids + joined):
                 raise InputError(f"{self.path} and {file} name the lines in different orders.")
-            self.notes.warn(f"The names in {file} replace those in {self.path}, by position.")
+            self.notes.inform(f"The names in {file} replace those in {self.path}, by position.")
         return line_names(fids, iids, file, self.notes)
 
     def decode(self) -> Iterator[Record]:
@@ -91,7 +91,7 @@ class BgenReader(IsolatedReader):
         return compact(np.where(np.abs(dosages - whole) < 1e-6, whole, dosages))
 
 
-def _read_header(file: IO[bytes]) -> tuple[int, int, list[str]]:
+def _read_header(file: IO[bytes], path: object) -> tuple[int, int, list[str]]:
     """The numbers of markers and of lines, and the lines' names if the file has them."""
     _, length, n_markers, n_lines, magic = struct.unpack("<4I4s", file.read(20))
     if magic not in (b"bgen", bytes(4)) or length < 20:
@@ -100,5 +100,5 @@ def _read_header(file: IO[bytes]) -> tuple[int, int, list[str]]:
     if not struct.unpack("<I", file.read(4))[0] & _HAS_NAMES:
         return n_markers, n_lines, []
     file.seek(8, os.SEEK_CUR)
-    names = [decoded(file.read(*struct.unpack("<H", file.read(2)))) for _ in range(n_lines)]
+    names = [decoded(file.read(*struct.unpack("<H", file.read(2))), path) for _ in range(n_lines)]
     return n_markers, n_lines, names

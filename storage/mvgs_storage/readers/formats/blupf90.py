@@ -67,7 +67,7 @@ class Blupf90Reader:
                     f"{self.path} has {self._n_markers:,} markers, but {file} has {len(markers):,}."
                 )
             return markers
-        self.notes.warn(
+        self.notes.inform(
             f"{self.path} does not name its markers, so they match those of other files only by "
             f"their order. To name them, put {stem}.map beside it, with columns SNP_ID CHR POS."
         )

@@ -28,6 +28,8 @@ _DOUBTS = {
     "listed": "at {n} markers the alleles column disagrees with the calls, which are followed",
     "gap": "{n} calls of '-' or '0' at markers that are not indels are taken as missing",
 }
+# What clean files have too, and whose reading is not in doubt.
+_EXPECTED = {"half", "haploid", "filled", "several", "gap", MANY_ALLELES, NEGATIVE_POSITION}
 
 
 class Tally:
@@ -48,16 +50,19 @@ class Tally:
         for kind, count in self._counts.items():
             if kind in _DOUBTS:
                 doubt = _DOUBTS[kind].format(n=f"{count:,}")
-                notes.warn(f"{path}: {doubt} (first at {self._markers[kind][0]}).")
+                say = notes.inform if kind in _EXPECTED else notes.warn
+                say(f"{path}: {doubt} (first at {self._markers[kind][0]}).")
             else:
-                notes.drop("markers", kind, count, self._markers[kind])
+                notes.drop("markers", kind, count, self._markers[kind], kind in _EXPECTED)
 
 
 def kept_by_position(negative: np.ndarray, names: Iterable[str], notes: Notes) -> np.ndarray:
     """PLINK excludes a marker at a negative position. If all are, that is a mere placeholder."""
     if negative.all() or not negative.any():
         return np.ones(len(negative), bool)
-    notes.drop("markers", NEGATIVE_POSITION, int(negative.sum()), compress(names, negative))
+    notes.drop(
+        "markers", NEGATIVE_POSITION, int(negative.sum()), compress(names, negative), expected=True
+    )
     return np.asarray(~negative)
 
 

@@ -1,13 +1,13 @@
 """The files of a genotype set, and their lines as bytes."""
 
-import codecs
+import io
 from collections.abc import Generator, Iterator
 from pathlib import Path
 
 from mvgs_storage.common import limits
 from mvgs_storage.common.errors import InputError
-from mvgs_storage.files.compression import open_bytes, readable_file
-from mvgs_storage.tables.text import open_text
+from mvgs_storage.files.compression import readable_file
+from mvgs_storage.files.decoding import open_utf8
 
 COMPRESSED = (".gz", ".bgz", ".bz2", ".xz", ".zst", ".zip")
 _BGZF_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
@@ -63,24 +63,27 @@ def numbered_lines(path: Path) -> Generator[tuple[int, bytes], None, None]:
 
 
 def _lines(path: Path) -> Iterator[bytes]:
-    with open_bytes(path) as stream:
+    with open_utf8(path) as stream:
         start = stream.peek(1 << 16)
-        if b"\0" not in start[:4096] and (b"\n" in start or b"\r" not in start[:-1]):
-            if start.startswith(codecs.BOM_UTF8):
-                stream.read(len(codecs.BOM_UTF8))
+        if b"\n" in start or b"\r" not in start[:-1]:
             yield from stream
-            return
-    with open_text(path) as text:  # UTF-16 or old Mac line ends: slower, and rare
-        yield from map(str.encode, text)
+        else:  # old Mac line ends: slower, and rare
+            yield from map(str.encode, io.TextIOWrapper(stream, "utf-8"))
 
 
-def decoded(cell: bytes) -> str:
+def decoded(cell: bytes, source: object = "The genotype file") -> str:
+    """A name or code. Binary formats hold theirs as UTF-8, and `numbered_lines` gives that."""
     if len(cell) > limits.MAX_CELL_CHARACTERS:
         raise InputError(
             f"The name or code {cell[:20]!r}... is longer than the limit of "
             f"{limits.MAX_CELL_CHARACTERS:,} characters."
         )
-    return cell.decode("utf-8", "mvgs-windows").strip()
+    try:
+        return cell.decode().strip()
+    except UnicodeDecodeError:
+        raise InputError(
+            f"{source} holds {cell[:60]!r}, which is not UTF-8 text, as its format requires."
+        ) from None
 
 
 def position_of(cell: bytes, path: Path, number: int) -> int:
@@ -94,7 +97,7 @@ def position_of(cell: bytes, path: Path, number: int) -> int:
             return max(round(value), -1)
     except ValueError:
         pass
-    raise InputError(f"{path}, line {number}: the position {decoded(cell[:40])!r} is no number.")
+    raise InputError(f"{path}, line {number}: the position {decoded(cell)[:40]!r} is no number.")
 
 
 def centimorgans_of(cell: bytes | str) -> float:

@@ -64,7 +64,7 @@ class HapMapReader(RecordReader):
         try:
             for number, cells in rows:
                 text = "\t".join(cells).replace("\n", " ")
-                copy.write(f"{number} {text}\n".encode(errors="replace"))
+                copy.write(f"{number} {text}\n".encode())
             reader = cls(path, options, notes, copy)
         except BaseException:
             copy.close()

@@ -16,6 +16,7 @@ from contextlib import suppress
 from typing import IO, Any
 
 from mvgs_storage.common.errors import InputError
+from mvgs_storage.common.keywords import encoded_as
 from mvgs_storage.readers.formats.marker_records import Record, RecordReader
 
 _BATCH_BYTES = 1_000_000
@@ -57,7 +58,7 @@ class IsolatedReader(RecordReader):
             except (EOFError, pickle.UnpicklingError):
                 status = child.wait()
                 printed.seek(max(0, printed.seek(0, os.SEEK_END) - 200))
-                last_words = printed.read().decode(errors="replace").strip().rpartition("\n")[2]
+                last_words = os.fsdecode(printed.read()).strip().rpartition("\n")[2]
                 kind, content = "failed", f"it stopped with status {status}. {last_words}".strip()
             if kind == "records":
                 yield from content
@@ -89,11 +90,12 @@ def _serve() -> None:
     reader = pickle.load(sys.stdin.buffer)
     batch: list[Record] = []
     try:
-        for record in reader.decode():
-            batch.append(record)
-            if len(batch) * (record[1].nbytes + 1000) > _BATCH_BYTES:
-                send("records", batch)
-                batch = []
+        with encoded_as(reader.options.encoding):
+            for record in reader.decode():
+                batch.append(record)
+                if len(batch) * (record[1].nbytes + 1000) > _BATCH_BYTES:
+                    send("records", batch)
+                    batch = []
         outcome: tuple[str, Any] = "done", (reader.ploidy, reader.tally)
     except InputError as error:
         outcome = "raise", error

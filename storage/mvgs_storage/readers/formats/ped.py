@@ -56,10 +56,6 @@ class PedReader:
         """The numbers of a line's alleles, 2 x markers."""
         n_markers = len(self._sites)
         text = b"".join(split_leading(row, _LEADING)[_LEADING:])
-        if b"-" in text and self._numbers[b"-"] and b"-" in text.split():
-            self.notes.warn(
-                f"{self.path}: '-' is read as an allele. If it means no call, add --missing=-."
-            )
         letters = np.frombuffer(text, np.uint8)
         if len(text) == 4 * n_markers - 1 and text.isascii() and _alternates(letters):
             return self._table.take(letters[::2].reshape(-1, 2).T)
@@ -80,6 +76,7 @@ class PedReader:
         # The first two alleles seen at each marker. The second is counted for now.
         first, second = np.zeros((2, len(self._sites)), "i4")
         many = np.zeros(len(self._sites), bool)
+        dash, dashed = self._numbers[b"-"], np.zeros(len(self._sites), bool)
         halves = np.zeros(len(self._sites), np.int64)
         with closing(Transposer(len(self._sites), self.options)) as transposer:
             for number, row in self._rows():
@@ -92,8 +89,15 @@ class PedReader:
                     many |= other & (alleles != second)
                     dosages += other
                     absent += unknown
+                    if dash:
+                        dashed |= alleles == dash
                 halves += absent == 1
                 transposer.add(dosages | (absent > 0) * np.uint8(MISSING_CALL))
+            if 2 * np.count_nonzero(dashed & many) > np.count_nonzero(dashed):
+                raise InputError(
+                    f"{self.path}: '-' is a third allele at {np.count_nonzero(dashed & many):,} "
+                    "markers, so it seems to mean no call. If so, give --missing=-."
+                )
             names = {code: decoded(name) for name, code in self._numbers.items()} | {0: ""}
             for span, block in transposer.blocks():
                 markers, kept = [], ~many[span] & self._kept[span]

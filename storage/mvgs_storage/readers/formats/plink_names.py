@@ -10,7 +10,7 @@ def line_names(fids: Sequence[str], iids: Sequence[str], path: object, notes: No
     distinct = len(set(iids))
     if distinct == len(iids) or distinct == len(set(zip(fids, iids, strict=True))):
         return list(iids)
-    notes.warn(f"{path}: individual IDs repeat between families, so lines are named FID_IID.")
+    notes.inform(f"{path}: individual IDs repeat between families, so lines are named FID_IID.")
     return [f"{fid}_{iid}" for fid, iid in zip(fids, iids, strict=True)]
 
 
@@ -27,7 +27,7 @@ def without_family(
         short = [name[2:] for name in names]
     else:
         return names
-    notes.warn(
+    notes.inform(
         f"{path}: every line is named FID_IID, as PLINK exports them; "
         f"{names[0]!r} is read as {short[0]!r}, and so on."
     )

@@ -43,7 +43,7 @@ class DosageRows:
         dosages = np.fromiter(map(values.__getitem__, cells), np.float32, len(cells))
         if (wrong := (dosages < 0) | (dosages > 2)).any():
             index = int(wrong.argmax())
-            code = decoded(cells[index][:40])
+            code = decoded(cells[index])[:40]
             raise InputError(
                 f"{place(index)}: {code!r} is not a dosage from 0 to 2. "
                 f"If it stands for a missing call, add --missing={code}."

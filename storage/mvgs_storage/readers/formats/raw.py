@@ -54,7 +54,7 @@ class RawReader:
         named = {at: _marker(self._columns[at]) for at in additive}
         keep = np.array([at for at in additive if "," not in named[at].other_allele], int)
         many = [marker.id for marker in named.values() if "," in marker.other_allele]
-        self.notes.drop("markers", MANY_ALLELES, len(many), many)
+        self.notes.drop("markers", MANY_ALLELES, len(many), many, expected=True)
         decoder = DosageRows(("NA", *self.options.missing))
         with (
             closing(Transposer(len(keep), self.options)) as transposer,

@@ -21,6 +21,7 @@ from mvgs_storage.readers.formats.calls import (
     two_alleles,
 )
 from mvgs_storage.readers.formats.dosage_agreement import DosageAgreement
+from mvgs_storage.readers.formats.file_sets import decoded
 from mvgs_storage.readers.formats.marker_records import Record, RecordReader, Site
 from mvgs_storage.readers.reader import ReadOptions
 from mvgs_storage.readers.transposing import as_float
@@ -222,4 +223,4 @@ def as_numbers(values: np.ndarray) -> np.ndarray:
 
 
 def _text(cell: str | bytes) -> str:
-    return cell.decode(errors="replace") if isinstance(cell, bytes) else cell
+    return decoded(cell) if isinstance(cell, bytes) else cell

@@ -43,7 +43,7 @@ def sample_names(header: bytes, path: Path, options: ReadOptions, notes: Notes) 
         raise InputError(f"{path} lists sites only; it has no genotype columns.")
     if cells[8].strip().upper() != b"FORMAT":
         raise InputError(f"{path}: the ninth column of the #CHROM line must be FORMAT.")
-    names = [decoded(cell) for cell in cells[_FIXED_COLUMNS:]]
+    names = [decoded(cell, path) for cell in cells[_FIXED_COLUMNS:]]
     return without_family(names, options.known_lines, path, notes)
 
 
@@ -109,7 +109,7 @@ class VcfReader(VariantReader):
         site = Site(
             decoded(name), decoded(chromosome), position_of(position, self.path, number), alleles
         )
-        if filters not in (b"PASS", b".") and decoded(filters[:60]).upper() not in PASSED:
+        if filters not in (b"PASS", b".") and filters.decode().strip().upper() not in PASSED:
             self.tally.add("filter", site.label)
         cells = cells.rstrip(b"\r\n")
         if self._leading_marks:  # |0|1, which htslib does not read
@@ -171,7 +171,7 @@ class VcfReader(VariantReader):
         try:
             if b"\0" in cells:
                 raise ValueError
-            record = parser.variant_from_string(text.decode(errors="replace"))
+            record = parser.variant_from_string(text.decode())
         except Exception:  # cyvcf2 raises nothing narrower
             raise InputError(
                 f"{self.path}, line {number}, marker {site.label}: {self._fault(names, cells)}."
@@ -182,11 +182,11 @@ class VcfReader(VariantReader):
         for line, cell in zip(self.lines, cells.split(b"\t"), strict=True):
             values = cell.split(b":")
             if len(values) > len(keys):
-                return f"line {line!r} has {decoded(cell[:60])!r}, more fields than FORMAT lists"
+                return f"line {line!r} has {cell.decode()[:60]!r}, more fields than FORMAT lists"
             for key, value in zip(keys, values, strict=False):
                 if key in _VALID and not _VALID[key].fullmatch(value):
                     return (
-                        f"line {line!r} has {key.decode()} {decoded(value[:60])!r}, not valid VCF. "
+                        f"line {line!r} has {key.decode()} {value.decode()[:60]!r}, not valid VCF. "
                         "If it stands for a missing call, import the file with --missing"
                     )
         return "the genotype columns are not valid VCF"

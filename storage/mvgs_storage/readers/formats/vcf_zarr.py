@@ -15,6 +15,7 @@ from zarr.core.sync import sync
 from zarr.storage import LocalStore, ZipStore
 
 from mvgs_storage.common.errors import InputError, Notes
+from mvgs_storage.readers.formats.file_sets import decoded
 from mvgs_storage.readers.formats.marker_records import Site
 from mvgs_storage.readers.formats.plink_names import without_family
 from mvgs_storage.readers.formats.variants import PASSED, Variant, VariantReader, as_numbers
@@ -26,10 +27,6 @@ _CODECS = {
     *("sharding_indexed", "transpose", "vlen-bytes", "vlen-utf8", "zlib", "zstd"),
 }
 _MAX_CHUNK_VALUES = 500_000_000
-# Writers omit a chunk of zeros, so an absent one may or may not be lost.
-_SLIVER_VALUES = 2_000  # so few calls may all be 0/0, whatever the other lines have
-_MOST_ZEROS = 2_000_000
-_WITNESSES = {"call_genotype": "call_genotype_mask", "call_DS": "call_genotype"}
 
 
 class VcfZarrReader(VariantReader):
@@ -83,7 +80,7 @@ class VcfZarrReader(VariantReader):
                 strict=False,
             ):
                 texts = [allele for allele in _texts(listed) if allele not in ("", ".")]
-                site = Site(name, contigs.get(number, ""), position, texts or [""])
+                site = Site(name, contigs.get(number, ""), position or -1, texts or [""])
                 self.tally.add("filter", site.label, fails)
                 yield site
 
@@ -153,51 +150,42 @@ class VcfZarrReader(VariantReader):
                     raise ValueError(f"a chunk may hold at most {_MAX_CHUNK_VALUES:,} values")
             except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
                 raise InputError(f"{self.path}: cannot open {name} ({error}).") from None
-            if checked and name != "variant_contig":  # all zeros for the first chromosome
+            if checked:
                 self._check_chunks(array)
             return array
         return None
 
     def _check_chunks(self, array: Any) -> None:
-        """Zarr would read a lost chunk as zeros, which are homozygous calls."""
+        """Writers omit a chunk of zeros, and Zarr reads a lost one as zeros too."""
         sizes = array.shards or array.chunks
         counts = [-(-total // size) for total, size in zip(array.shape, sizes, strict=True)]
-        absent = []
         for index in product(*map(range, counts)):
             key = f"{array.path}/{array.metadata.encode_chunk_key(index)}"
-            if sync(self._store.exists(key)):
-                continue
-            region = [
-                slice(at * size, min((at + 1) * size, total))
-                for at, size, total in zip(index, sizes, array.shape, strict=True)
-            ]
-            if not (array.path.startswith("call_") and self._may_be_zeros(array, region)):
+            region = [slice(at * n, (at + 1) * n) for at, n in zip(index, sizes, strict=True)]
+            if not (sync(self._store.exists(key)) or self._are_zeros(array, region)):
                 raise InputError(
-                    f"{self.path}: the chunk {key} is missing. Restore it, or import the VCF."
+                    f"{self.path}: the chunk {key} is missing. Nothing shows whether it was lost, "
+                    "or held only zeros and was never written. Restore it, or import the VCF."
                 )
-            absent.append(key)
-        if absent:
-            more = f", like {len(absent) - 1:,} more," if absent[1:] else ""
-            self.notes.warn(
-                f"{self.path}: the chunk {absent[0]} is absent{more} and read as all 0/0, which "
-                "writers leave out. If files were lost in copying, import the VCF."
-            )
 
-    def _may_be_zeros(self, array: Any, region: list[slice]) -> bool:
-        """Not if another array shows calls there, or the next lines often carry ALT."""
-        values = math.prod(part.stop - part.start for part in region)
-        if len(region) < 2 or values > _MOST_ZEROS:
-            return False
-        markers, lines = region[:2]
-        witness = self._open(_WITNESSES.get(array.path, "none"), checked=False)
-        if witness is not None and (self._read(witness, (markers, lines)) > 0).any():
-            return False
-        if values <= _SLIVER_VALUES:
-            return True
-        width = array.chunks[1]
-        start = lines.start - width if lines.start else lines.stop
-        beside = self._read(array, (markers, slice(start, start + width)))
-        return bool(np.count_nonzero(beside > 0) <= 0.05 * beside.size)
+    def _are_zeros(self, array: Any, region: list[slice]) -> bool:
+        """Whether the rest of the store shows that an absent chunk held nothing else."""
+        if array.path == "variant_contig":  # the first chromosome, unless others came before
+            return not self._read(array, slice(region[0].start)).any()
+        if array.path == "call_genotype" and array.ndim == 3:  # the others have all ALT copies
+            counts = self._open("variant_AC", checked=False)
+            if counts is None or counts.shape[:1] != array.shape[:1] or array.fill_value:
+                return False
+            stated = np.maximum(self._read(counts, region[0]), 0)
+            width, found = array.chunks[1], 0
+            for start in range(0, array.shape[1], width):
+                calls = self._read(array, (region[0], slice(start, start + width)))
+                found += np.count_nonzero(calls > 0, axis=(1, 2))
+            return bool(stated.any() and (stated.reshape(len(stated), -1).sum(1) == found).all())
+        if array.path in ("call_DS", "call_dosage"):
+            calls = self._open("call_genotype")
+            return calls is not None and not self._read(calls, tuple(region[:2])).any()
+        return bool(array.path == "variant_position")  # where 0 is read as unknown
 
 
 def _codecs(metadata: dict[str, Any]) -> set[str]:
@@ -215,6 +203,6 @@ def _codecs(metadata: dict[str, Any]) -> set[str]:
 
 def _texts(values: np.ndarray) -> list[str]:
     return [
-        (text.decode(errors="replace") if isinstance(text, bytes) else str(text)).strip()
+        decoded(text, "The VCF Zarr store") if isinstance(text, bytes) else str(text).strip()
         for text in values.tolist()
     ]
