@@ -1,10 +1,13 @@
-"""Crossing: the time to rank every pair, and what a limit on coancestry keeps over five cycles.
+"""Crossing: the time to rank every pair, what a limit on coancestry keeps over five cycles, and
+how near sd comes without a map or phases.
 
-python -m bench.crossing [speed|cycles]
+python -m bench.crossing [speed|cycles|linkage]
 """
 
+import os
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,6 +15,7 @@ import pandas as pd
 import mvgs_dask as mvgs
 from bench.common import sgemm_rate, show, timed
 from mvgs_dask.simulate.population import CHROMOSOME_BASES, CHROMOSOME_MORGANS
+from tests.breeding import meioses
 
 CROSSES, FAMILY_SIZE, CYCLES, REPLICATES, N_QTL = 10, 20, 5, 5, 200
 STRATEGIES = {
@@ -102,6 +106,61 @@ def cycles() -> None:
     )
 
 
+def against_map(
+    name: str, lines: pd.DataFrame, places: pd.DataFrame, seed: int
+) -> dict[str, object]:
+    """For a trait of 100 loci with h2 0.5. Markers come shuffled, and without positions."""
+    random = np.random.default_rng(seed)
+    lines = lines.sample(min(len(lines), 600), random_state=seed).sample(
+        frac=1, axis=1, random_state=seed
+    )
+    loci = lines.iloc[:, :100]
+    values = loci.fillna(loci.mean()).to_numpy() @ random.normal(size=100)
+    records = {"line": lines.index, "y": values / values.std() + random.normal(size=len(lines))}
+    fit = mvgs.fit(lines, pd.DataFrame(records), id="line", tolerance=0.02, threads=1)
+    keywords = {"parents": lines.index[:40], "progeny": "dh", "threads": 1}
+    estimated, mapped = (
+        mvgs.cross(fit, lines, map=own, **keywords).sort_values(["parent_1", "parent_2"])["sd"]
+        for own in (None, places)
+    )
+    ratio, correlation = estimated.mean() / mapped.mean(), np.corrcoef(estimated, mapped)[0, 1]
+    return {"lines": name, "sd over that with the map": ratio, "correlation": correlation}
+
+
+def against_phases(seed: int) -> dict[str, object]:
+    """Offspring of 40 outbred parents, against simulated meioses."""
+    plants = meioses.population(300, np.random.default_rng(seed))
+    genotypes = meioses.frame(plants)
+    fit = meioses.fitted(genotypes)
+    crosses = mvgs.cross(fit, genotypes[:40], threads=1)[::10]
+    real = meioses.simulated_sd(fit, plants, crosses, "f1", 300)
+    ratio, correlation = crosses["sd"].mean() / real.mean(), np.corrcoef(crosses["sd"], real)[0, 1]
+    return {"seed": seed, "sd over the real one": ratio, "correlation": correlation}
+
+
+def linkage() -> None:
+    data = Path(os.environ["MVGS_DATA"])
+    barley = data / "barley"
+    sets = {
+        "barley": (
+            pd.read_csv(barley / "genotypes.csv", index_col=0),
+            pd.read_csv(barley / "map.csv"),
+        )
+    }
+    stores = {
+        name: mvgs.open_genotypes(data / name / "genotypes.bed") for name in ("soybean", "maize")
+    }
+    for families in (1, 5, 40):
+        store = mvgs.simulate_genotypes(400, 2000, families + 100, n_families=families)
+        stores[f"{families} simulated families"] = store
+    for name, store in stores.items():
+        places = map_of(store)
+        places["cM"] *= 150 / places.groupby("chromosome")["cM"].transform("max")
+        sets[name] = store.to_frame(), places
+    show("Without a map", [against_map(name, *own, seed=1) for name, own in sets.items()])
+    show("Without phases", [against_phases(seed) for seed in (11, 12, 13)])
+
+
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["speed", "cycles"]:
-        {"speed": speed, "cycles": cycles}[part]()
+    for part in sys.argv[1:] or ["speed", "cycles", "linkage"]:
+        {"speed": speed, "cycles": cycles, "linkage": linkage}[part]()

@@ -16,13 +16,21 @@ _MOST_ALTERNATIVES = 8
 @click.argument("genotypes", nargs=-1, required=True)
 @click.option("--out", required=True, metavar="FILE.csv", help="The crosses, best first.")
 @index_flags
-@click.option("--map", metavar="FILE", help="A genetic map: marker, chromosome, cM.")
+@click.option(
+    "--map",
+    metavar="FILE",
+    help="A genetic map: marker, chromosome, cM; or a .map or .bim. Default: from the genotypes.",
+)
 @click.option(
     "--progeny",
     type=click.Choice(["dh", "f1"], case_sensitive=False),
-    help="Doubled haploids, or the seedlings themselves. Default: dh; for polyploids f1.",
+    help="Doubled haploids, or the offspring themselves. Default: dh, or f1 for outbred parents.",
 )
-@click.option("--parents", metavar="FILE", help="The lines to consider, such as select's table.")
+@click.option(
+    "--parents",
+    metavar="FILE",
+    help="The lines to consider, such as select's table; it may have a column sex.",
+)
 @click.option("--number", type=int, metavar="N", help="Choose N crosses. Default: rank all pairs.")
 @click.option(
     "--max-coancestry",

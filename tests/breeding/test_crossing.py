@@ -95,7 +95,7 @@ def test_tetraploid_spread_is_that_of_simulated_seedlings():
         dosages += gametes(own[:, 0], own[:, 1], random) + gametes(own[:, 2], own[:, 3], random)
     crosses = mvgs.cross(fit, TETRAPLOID, "y0=1", parents=TETRAPLOID.index[:2])
     assert crosses["sd"][0] == pytest.approx((dosages @ effects_of(fit)).std(), rel=0.03)
-    assert "phase is unknown" in " ".join(crosses.attrs["warnings"])
+    assert not crosses.attrs["warnings"]
     with pytest.raises(InputError, match='Use progeny="f1"'):
         mvgs.cross(fit, TETRAPLOID, progeny="dh")
 
@@ -119,8 +119,7 @@ def test_all_pairs_match_the_dense_formula_with_gaps_in_calls_and_map(fit):
     expected = np.column_stack([mean, sd, mean + 2.0627128 * sd, coancestry])
     np.testing.assert_allclose(crosses.iloc[:, 2:], expected, atol=1e-5)
     assert len(crosses) == 66 and crosses["usefulness"].is_monotonic_decreasing
-    said = " ".join(crosses.attrs["warnings"])
-    assert "10 markers have no place" in said and "calls are missing" in said
+    assert "10 markers have no place" in " ".join(crosses.attrs["warnings"])
 
 
 def test_lines_coded_0_1_are_inbred():
@@ -141,16 +140,15 @@ def test_base_pairs_stand_in_for_what_the_map_lacks():
     markers = pd.DataFrame(
         {"id": list("abcdef"), "chromosome": list("111220"), "position": [10, 40, 20, 5, 9, 7]}
     )
-    notes = Notes()
+    markers["centimorgans"], notes = np.nan, Notes()
     assumed = linkage_of(markers, None, notes)
-    assert assumed.order.tolist() == [5, 0, 2, 1, 3, 4] and "150 cM" in notes.warnings[0]
+    assert assumed.order.tolist() == [5, 0, 2, 1, 3, 4] and "150 cM" in notes.facts[0]
     np.testing.assert_allclose(assumed.to_next, [0, np.exp(-1), np.exp(-2), 0, np.exp(-3), 0])
     partial = pd.DataFrame({"marker": list("abd"), "chr": ["Chr01", "1", "2"], "cm": [0, 30, 4]})
     filled = linkage_of(markers, partial, notes)
     assert filled.order.tolist() == [4, 5, 0, 2, 1, 3]
     np.testing.assert_allclose(filled.to_next, [0, 0, np.exp(-0.2), np.exp(-0.4), 0, 0])
-    assert not linkage_of(markers.assign(position=-1), None, notes).to_next.any()
-    assert "taken to be unlinked. Linked" in notes.warnings[-1]
+    assert linkage_of(markers.assign(position=-1), None, notes) is None
 
 
 def small_problem(seed, n_parents=8, number=3):
@@ -193,10 +191,11 @@ def test_chosen_sets_are_near_the_best_of_an_exhaustive_search():
 @pytest.mark.parametrize(
     "options, message",
     [
-        ({"map": MAP.rename(columns={"cM": "position"})}, "no column 'cM'"),
+        ({"map": MAP.rename(columns={"cM": "place"})}, "no column of cM"),
         ({"map": MAP.assign(cM=MAP["cM"] * 1e6)}, "base pairs"),
+        ({"map": MAP.assign(cM=MAP["cM"] / 100)}, "If these are morgans, rename"),
         ({"map": MAP.assign(cM=0)}, "holds no distances"),
-        ({"map": MAP.assign(cM=MAP["cM"] - 5)}, r"row \d+: the position -\d cM is negative"),
+        ({"map": MAP.assign(cM=MAP["cM"] - 99)}, r"row \d+: the position -99 cM is negative"),
         ({"map": MAP.assign(cM="far")}, "row 1: the column 'cM' holds 'far'"),
         ({"map": pd.concat([MAP, MAP[:1].assign(cM=500)])}, "row 301: the marker 'M0' has another"),
         ({"map": MAP.assign(marker="x" + MAP["marker"])}, "places none of the fit's markers"),

@@ -15,7 +15,7 @@ from mvgs_storage.common.errors import InputError
 _PRICES = (0, *np.geomspace(0.02, 50, 13), 1e4)
 _BISECTIONS = 6
 _ROUNDING = 1e-10
-MATRICES = 2.7  # parents x parents, that a search holds beside its inputs
+MATRICES = 3  # parents x parents, that a search holds beside its inputs
 
 
 @dataclass(frozen=True)
@@ -32,9 +32,19 @@ class CrossingBlock:
 
 
 class BlockSearch:
-    """Sets of distinct pairs, starting from `best`, the most useful ones (crosses x 2)."""
+    """Sets of distinct pairs, starting from `best`, the most useful ones (crosses x 2).
 
-    def __init__(self, usefulness: np.ndarray, coancestry: np.ndarray, best: np.ndarray) -> None:
+    `barred` marks the pairs that cannot be crossed (parents x parents); by default, the selfs.
+    """
+
+    def __init__(
+        self,
+        usefulness: np.ndarray,
+        coancestry: np.ndarray,
+        best: np.ndarray,
+        barred: np.ndarray | None = None,
+    ) -> None:
+        self._barred = np.eye(len(usefulness), dtype=bool) if barred is None else barred
         self._usefulness, self._coancestry, self._number = usefulness, coancestry, len(best)
         self._scale = float(usefulness.std()) or 1.0
         # What usefulness has beyond its parents' averages is small, which gives tight bounds.
@@ -84,7 +94,7 @@ class BlockSearch:
         joint += self._usefulness
         joint -= self._merit
         joint -= self._merit[:, None]
-        np.fill_diagonal(joint, -np.inf)
+        joint[self._barred] = -np.inf
         most_joint = joint.max(axis=1)
         taken = np.zeros(joint.shape, bool)
         _mark(taken, pairs, True)
@@ -117,7 +127,8 @@ class BlockSearch:
         related, usefulness = self._coancestry, self._usefulness
         allowed = (limit - _ROUNDING) * (2 * self._number) ** 2
         least = usefulness[pairs[:, 0], pairs[:, 1]].min()
-        first, second = (at.astype(np.int32) for at in np.nonzero(np.triu(usefulness > least, 1)))
+        better = np.triu((usefulness > least) & ~self._barred)
+        first, second = (at.astype(np.int32) for at in np.nonzero(better))
         taken = np.zeros(related.shape, bool)
         _mark(taken, pairs, True)
         worth, shared = usefulness[first, second], 2 * related[first, second]

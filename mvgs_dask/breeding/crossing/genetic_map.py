@@ -1,29 +1,21 @@
 """Where a model's markers lie on the chromosomes, and so how tightly neighbours are linked."""
 
-import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mvgs_dask.design.names import NameIndex
+from mvgs_dask.breeding.crossing.disequilibrium import Disequilibrium
+from mvgs_dask.breeding.crossing.map_files import LEAST_CM, MOST_CM, plain_chromosomes, read_map
 from mvgs_storage.common.errors import InputError, Notes
-from mvgs_storage.tables.cell_text import folded, listed, looks_missing
-from mvgs_storage.tables.columns import Column, Table
-from mvgs_storage.tables.numbers import NumberReader
-from mvgs_storage.tables.reading import read_table
+from mvgs_storage.tables.cell_text import listed
 
 ASSUMED_CM = 150  # of a chromosome, without a map
-_LEAST_CM, _MOST_CM = 10, 5000  # of a map's longest chromosome, if its unit is the centimorgan
 _LEAST_PLACED = 0.5
-_NOWHERE = frozenset({"0", "u", "un", "unk", "unknown", "unmapped", "unplaced"})
-# Not "position" for the last: that is as often in base pairs.
-_HEADERS = {
-    "marker": ("marker", "marker_name", "marker_id", "snp", "locus", "id", "name"),
-    "chromosome": ("chromosome", "chrom", "chr", "linkage_group", "lg"),
-    "cM": ("cM", "position_cM", "pos_cM", "position (cM)", "centimorgans"),
-}
+_FEW_UNLINKED = 0.05  # share of the markers; sd falls by about as much
+_MOST_CHROMOSOMES = 60  # further sequences are scaffolds
 
 
 @dataclass(frozen=True)
@@ -35,22 +27,43 @@ class Linkage:
 
 
 def linkage_of(
-    markers: pd.DataFrame, genetic_map: Any, notes: Notes, memory: int | None = None
-) -> Linkage:
+    markers: pd.DataFrame,
+    genetic_map: Any,
+    notes: Notes,
+    memory: int | None = None,
+    population: Callable[[], Disequilibrium | None] = lambda: None,
+) -> Linkage | None:
     """1 - 2r = exp(-2d) for markers d morgans apart (Haldane: crossovers do not interfere).
 
-    `markers` has `id`, `chromosome` and `position` in base pairs. `genetic_map` is a table or None.
+    `markers` has `id`, `chromosome`, `position` in base pairs and `centimorgans`. The places come
+    from the table `genetic_map`, or else from those cM, or else from the base pairs. None if these
+    place too few markers. The `population` is asked where the other markers belong.
     """
-    physical = pd.DataFrame(
-        {"chromosome": _chromosomes(markers["chromosome"]), "bases": markers["position"].to_numpy()}
-    )
+    chromosomes = plain_chromosomes(markers["chromosome"])
+    physical = pd.DataFrame({"chromosome": chromosomes, "bases": markers["position"].to_numpy()})
     physical = physical[physical["chromosome"].notna() & (physical["bases"] > 0)]
-    if genetic_map is None:
-        places = _assumed(physical, len(markers), notes)
+    least = _LEAST_PLACED * len(markers)
+    if genetic_map is not None:
+        places, name = read_map(genetic_map, markers["id"], notes, memory)
+        places = _between_neighbours(places, physical, notes)
+        if len(places) < least:
+            raise InputError(
+                f"{name} places only {len(places):,} of the fit's {len(markers):,} markers, and at "
+                f"least {_LEAST_PLACED:.0%} are needed. It lacks "
+                f"{listed(markers['id'].drop(places.index))}."
+            )
+    elif len(places := _own_centimorgans(markers, chromosomes)) >= least:
+        notes.inform("Linkage is taken from the genetic positions that came with the genotypes.")
+        places = _between_neighbours(places, physical, notes)
+    elif len(places := _from_base_pairs(physical)) >= least:
+        notes.inform(
+            f"Linkage is taken from the base pairs, with {ASSUMED_CM} cM for each of "
+            f"{places['chromosome'].nunique():,} chromosomes."
+        )
     else:
-        table = read_table(genetic_map, expected=list(_HEADERS), notes=notes, memory=memory)
-        places = _completed(_read_places(table, markers["id"], notes), physical, table, notes)
-        _report_unplaced(places, markers["id"], table, notes)
+        return None
+    if len(places) < len(markers):
+        places = _beside_linked(places, markers["id"], population(), notes)
     places = places.reindex(range(len(markers)))
     chromosome = pd.factorize(places["chromosome"], sort=True)[0]
     centimorgans = places["cM"].fillna(0).to_numpy(float)
@@ -60,98 +73,26 @@ def linkage_of(
     return Linkage(order, np.append(np.exp(-distance / 50), 0))
 
 
-def _chromosomes(names: Any) -> np.ndarray:
-    """One spelling for Chr01 and 1; None where the name says that the marker has no place."""
-
-    def plain(name: str) -> str | None:
-        name = re.sub(r"^(chr(om(osome)?)?[ _]?)?(0+(?=\d))?", "", folded(name))
-        return None if looks_missing(name) or name in _NOWHERE else name
-
-    codes, distinct = pd.factorize(np.asarray(names, object))
-    return np.array([*map(plain, distinct), None], object)[codes]
+def _own_centimorgans(markers: pd.DataFrame, chromosomes: np.ndarray) -> pd.DataFrame:
+    """PLINK's files may hold morgans there, and converters have put base pairs."""
+    places = pd.DataFrame({"chromosome": chromosomes, "cM": markers["centimorgans"].to_numpy()})
+    places = places.dropna()
+    if (last := places["cM"].max()) > MOST_CM or last == places["cM"].min():
+        return places[:0]
+    return places.assign(cM=places["cM"] * (100 if last < LEAST_CM else 1))
 
 
-def _assumed(physical: pd.DataFrame, n_markers: int, notes: Notes) -> pd.DataFrame:
-    if len(physical) < _LEAST_PLACED * n_markers:
-        notes.warn(
-            "Without --map, and without base-pair positions in the fit, the markers are taken to "
-            "be unlinked. Linked markers have like effects, so sd is then too low, often by half "
-            "or more, and the ranking leans on the mean."
-        )
-        return pd.DataFrame({"chromosome": [], "cM": []})
+def _from_base_pairs(physical: pd.DataFrame) -> pd.DataFrame:
+    """Chromosomes of one length, with crossovers spread evenly."""
+    largest = physical["chromosome"].value_counts().index[:_MOST_CHROMOSOMES]
+    physical = physical[physical["chromosome"].isin(largest)]
     bases = physical.groupby("chromosome")["bases"]
     first, last = bases.transform("min"), bases.transform("max")
-    rest = n_markers - len(physical)
-    notes.warn(
-        f"Without --map, each of the {bases.ngroups:,} chromosomes is taken to be {ASSUMED_CM} cM "
-        "long, with crossovers spread evenly over its base pairs."
-        + (f" The {rest:,} markers without a position are taken to be unlinked." if rest else "")
-    )
     share = (physical["bases"] - first) / np.maximum(last - first, 1)
     return physical.assign(cM=ASSUMED_CM * share)
 
 
-def _column(table: Table, role: str) -> Column:
-    for name in _HEADERS[role]:
-        if (column := table.find(name)) is not None:
-            return column
-    raise InputError(
-        f"{table.name} has no column {role!r}. A map has the columns marker, chromosome and cM; "
-        f"this one has {listed(table.header, 12)}."
-    )
-
-
-def _read_places(table: Table, ids: pd.Series, notes: Notes) -> pd.DataFrame:
-    """`chromosome` and `cM`, indexed by the positions in `ids` of the markers that have both."""
-    names, chromosomes, positions = (_column(table, role) for role in _HEADERS)
-    rows = pd.DataFrame(
-        {
-            "name": np.asarray(names.labels(), object),
-            "chromosome": _chromosomes(chromosomes.labels()),
-            "cM": NumberReader(table, notes).read(positions),
-        }
-    ).dropna()
-    if len(negative := rows.index[rows["cM"] < 0]):
-        raise InputError(
-            f"{table.place(negative[0])}: the position {positions.text(negative[0])} cM is "
-            "negative. Leave it empty if the marker has no place."
-        )
-    index = NameIndex(ids)
-    rows["marker"] = index.match(rows["name"].tolist(), table.name, "markers", notes)
-    used = rows[rows["marker"] >= 0].drop_duplicates(["marker", "chromosome", "cM"])
-    if used.empty:
-        raise InputError(
-            f"{table.name} places none of the fit's markers, such as {listed(ids, 3)}. It has "
-            f"{listed(names.labels().categories, 3)}. {index.near_miss(rows['name'])}".strip()
-        )
-    if len(twice := used.index[used["marker"].duplicated()]):
-        raise InputError(
-            f"{table.place(twice[0])}: the marker {names.text(twice[0])!r} has another place "
-            "earlier in the map. Keep one."
-        )
-    _check_unit(rows["cM"], table, notes)
-    return used.set_index("marker")[["chromosome", "cM"]]
-
-
-def _check_unit(centimorgans: pd.Series, table: Table, notes: Notes) -> None:
-    last = centimorgans.max()
-    if last > _MOST_CM:
-        raise InputError(
-            f"{table.place(centimorgans.idxmax())}: {last:,.0f} cM is longer than any chromosome. "
-            "If these are base pairs, convert them to centimorgans."
-        )
-    if last == 0:
-        raise InputError(f"{table.name} has every marker at 0 cM, so it holds no distances.")
-    if last < _LEAST_CM:
-        notes.warn(
-            f"{table.name}: no position is past {last:g} cM. If these are morgans, multiply them "
-            "by 100."
-        )
-
-
-def _completed(
-    places: pd.DataFrame, physical: pd.DataFrame, table: Table, notes: Notes
-) -> pd.DataFrame:
+def _between_neighbours(places: pd.DataFrame, physical: pd.DataFrame, notes: Notes) -> pd.DataFrame:
     """With the markers that the map lacks put between their mapped neighbours, by base pairs."""
     added = []
     for _, markers in physical.groupby("chromosome"):
@@ -164,22 +105,32 @@ def _completed(
         between = np.interp(wanted, known["bases"], known["cM"])
         added.append(pd.DataFrame({"chromosome": name, "cM": between}, wanted.index))
     if added:
-        notes.warn(
-            f"{sum(map(len, added)):,} markers without a place in {table.name} were put between "
-            "their mapped neighbours, by base pairs."
+        notes.inform(
+            f"{sum(map(len, added)):,} markers that the map lacks were put between their mapped "
+            "neighbours, by base pairs."
         )
     return pd.concat([places, *added])
 
 
-def _report_unplaced(places: pd.DataFrame, ids: pd.Series, table: Table, notes: Notes) -> None:
-    absent = np.delete(ids.to_numpy(), places.index.to_numpy(int))
-    if len(places) < _LEAST_PLACED * len(ids):
-        raise InputError(
-            f"{table.name} places only {len(places):,} of the fit's {len(ids):,} markers, and at "
-            f"least {_LEAST_PLACED:.0%} are needed. It lacks {listed(absent)}."
-        )
+def _beside_linked(
+    places: pd.DataFrame, ids: pd.Series, population: Disequilibrium | None, notes: Notes
+) -> pd.DataFrame:
+    """With each other marker at the place of one that the genotypes show it to be linked to."""
+    placed = np.sort(places.index.to_numpy(int))
+    absent = np.delete(np.arange(len(ids)), placed)
+    if population is not None:
+        neighbours = population.neighbours(absent, placed)
+        if (found := neighbours >= 0).any():
+            notes.inform(
+                f"{found.sum():,} markers without a place were put beside those that they are "
+                "most correlated with."
+            )
+            places = pd.concat([places, places.loc[neighbours[found]].set_axis(absent[found])])
+            absent = absent[~found]
     if len(absent):
-        notes.warn(
-            f"{len(absent):,} markers have no place in {table.name} and are taken to be unlinked, "
-            f"which lowers sd a little: {listed(absent)}."
+        is_doubtful = population is None or len(absent) > _FEW_UNLINKED * len(ids)
+        (notes.warn if is_doubtful else notes.inform)(
+            f"{len(absent):,} markers have no place in the map, and are taken to be unlinked: "
+            f"{listed(ids.to_numpy()[absent])}."
         )
+    return places

@@ -1,48 +1,102 @@
-"""The parents' dosages at a model's markers, read in the order of the genome."""
+"""The parents' dosages and phases at a model's markers, read in the order of the genome."""
 
+import os
 from collections.abc import Iterator
-from os import PathLike
+from functools import cached_property
+from glob import glob
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from mvgs_dask.design.line_column import find_line_column
-from mvgs_dask.design.names import NameIndex
-from mvgs_dask.relationships.stored_markers import marker_panel
-from mvgs_storage.common.errors import InputError, Notes, suggestion
+from mvgs_dask.breeding.crossing.disequilibrium import LEAST_LINES, MOST_LINES, Disequilibrium
+from mvgs_dask.breeding.crossing.parent_lists import offered_parents
+from mvgs_dask.prediction.candidates import Candidates
+from mvgs_dask.relationships.kept_calls import KeptCalls
+from mvgs_dask.relationships.relations import CandidateSource
+from mvgs_dask.relationships.smaller_panels import Panels
+from mvgs_dask.relationships.stored_markers import (
+    marker_panel,
+    model_markers,
+    reference_rows,
+    training_variables,
+)
+from mvgs_storage.common.errors import InputError, Notes
 from mvgs_storage.importing.genotype_import import open_candidates
+from mvgs_storage.readers.phases import may_be_phased, phased_records
+from mvgs_storage.readers.reader import ReadOptions
 from mvgs_storage.stores.encoding import convert, dtype_of, row_bytes, width_of
-from mvgs_storage.tables.cell_text import listed, looks_missing
-from mvgs_storage.tables.reading import read_table
+from mvgs_storage.tables.cell_text import listed
 
 BLOCK_MARKERS = 256
+_SAMPLED_MARKERS = 1024
+# Of the heterozygosity under random mating. F2 plants of several families have about half.
+_OUTBRED = 0.4
+_MOSTLY_PHASED = 0.7  # share of a parent's heterozygous calls
+_SITE = ["chromosome", "position", "counted_allele", "other_allele"]
 
 
 class Parents:
-    """Genotypes matched to a model's markers by name and allele. `wanted` keeps some lines only."""
+    """Genotypes matched to a model's markers by name and allele. `wanted` keeps some lines only.
+
+    Attributes
+    ----------
+    names, sexes
+        Of the parents; a sex of 0 is unknown.
+    markers
+        The model's.
+    """
 
     def __init__(
         self, model: xr.Dataset, source: Any, wanted: Any, notes: Notes, **reading: Any
     ) -> None:
+        self._model, self._source, self._notes, self._reading = model, source, notes, reading
         self.markers, coding = marker_panel(model)
         self.ploidy = coding.ploidy
         self._store, self._aligned = open_candidates(
             source, self.markers, coding, notes=notes, **reading
         )
-        lines = self._store.lines
-        self._lines = np.arange(len(lines)) if wanted is None else _chosen(lines, wanted, notes)
-        self.names = lines[self._lines]
+        self._lines, self.sexes = offered_parents(
+            model, self._store.lines, wanted, notes, reading.get("memory")
+        )
+        self.names = self._store.lines[self._lines]
         if len(self.names) < 2:
             raise InputError(f"A cross needs two parents, and there is only {listed(self.names)}.")
+        self._heterozygous, self.outbred = self._heterozygosity()
+
+    def keep(self, kept: np.ndarray) -> None:
+        """Go on with these parents only."""
+        self._lines, self.names, self.sexes = self._lines[kept], self.names[kept], self.sexes[kept]
+        self._heterozygous, self.outbred = self._heterozygous[kept], self.outbred[kept]
+
+    @property
+    def genotyped(self) -> np.ndarray:
+        """Which of the model's markers the parents' file has."""
+        return self._aligned.source >= 0
+
+    @property
+    def placed_markers(self) -> pd.DataFrame:
+        """`markers`, with the places that the parents' file gives where it has more of them."""
+        theirs = self._store.markers.reset_index(drop=True).reindex(self._aligned.source)
+        theirs = theirs.fillna({"chromosome": "", "position": -1}).reset_index(drop=True)
+
+        def n_places(markers: pd.DataFrame) -> tuple[int, int]:
+            return markers["centimorgans"].notna().sum(), (markers["position"] > 0).sum()
+
+        return max(self.markers, theirs.assign(id=self.markers["id"]), key=n_places)
 
     @property
     def reading_bytes(self) -> int:
-        """The least memory in which `blocks` works."""
-        store = self._store
+        """The least memory in which `blocks`, `population` and `phases` work."""
+        store, model = self._store, self._model
         encoded = row_bytes(store.encoding, store.n_lines)
         chunk, decoded = 3 * store.chunk_markers * encoded, 5 * BLOCK_MARKERS * store.n_lines
-        return chunk + BLOCK_MARKERS * encoded + decoded
+        kept = [name for name in ("reference_calls", "training_calls") if name in model]
+        sample = store.n_markers * row_bytes(store.encoding, min(store.n_lines, MOST_LINES))
+        population = model[kept[0]].nbytes if kept else 2 * sample
+        phases = len(self.markers) * len(self.names) * bool(self._phased_files)
+        return chunk + BLOCK_MARKERS * encoded + decoded + population + phases
 
     def blocks(self, order: np.ndarray, spare_bytes: float) -> Iterator[tuple[slice, np.ndarray]]:
         """Runs of `order`, with their dosages: markers x parents, NaN where there is no call.
@@ -68,30 +122,98 @@ class Parents:
                 dosages[aligned.source[run] < 0] = np.nan
                 yield slice(first + start, first + start + len(run)), dosages
 
+    def carried(self, effects: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The effects for each marker panel (markers x panels); each parent's panel and weight."""
+        limits = self._reading.get("memory"), self._reading.get("threads")
+        panels = Panels(self._model, self._store, self._aligned, self._notes, *limits)
+        used, panel = np.unique(panels.of_line[self._lines], return_inverse=True)
+        by_panel = np.hstack([panels.carried(effects[:, None], int(own)) for own in used])
+        return by_panel, panel, panels.weight[self._lines]
+
+    def breeding_values(self) -> np.ndarray:
+        """Parents x columns, over all genetic terms, as `predict` gives them."""
+        reading = {k: v for k, v in self._reading.items() if k in ("min_overlap", "same_alleles")}
+        limits = self._reading.get("memory"), self._reading.get("threads")
+        given = CandidateSource(self._store, Notes(silent=True), *limits, reading)
+        return Candidates(self._model, given, 0).values()["gebv"].to_numpy()[self._lines]
+
+    @cached_property
+    def population(self) -> Disequilibrium | None:
+        """Of the lines whose calls the model keeps, or else of the file's; None if too few."""
+        reference = KeptCalls.reference(self._model)
+        if reference is not None and reference.n_lines >= LEAST_LINES:
+            return Disequilibrium(reference.dosages, len(self.markers))
+        store, aligned = self._store, self._aligned
+        if store.n_lines < LEAST_LINES:
+            return None
+        lines, varying = reference_rows(store.n_lines, MOST_LINES), model_markers(store)
+        calls = training_variables(store, lines)["training_calls"].to_numpy()
+        rows = pd.Index(varying).get_indexer(aligned.source)
+        scale = (aligned.scale * (rows >= 0)).astype(np.float32)
+
+        def dosages(markers: np.ndarray) -> np.ndarray:
+            own = convert(calls[rows[markers]], store.encoding, "float", len(lines))
+            return own * scale[markers, None]
+
+        return Disequilibrium(dosages, len(self.markers)) if len(varying) else None
+
+    def phases(self) -> np.ndarray | None:
+        """Markers x parents: 1 or -1 by the homologue that has the counted allele, 0 if unknown.
+
+        None unless a VCF or BCF file phases most heterozygous calls of some parent.
+        """
+        phases, rows = None, None
+        for path in self._phased_files:
+            columns = None
+            options = ReadOptions(field="GT", known_lines=frozenset(self._store.lines))
+            for lines, (marker, signs) in phased_records(path, options):
+                if phases is None or rows is None:
+                    phases = np.zeros((len(self.markers), len(self.names)), np.int8)
+                    rows = self._rows_of_sites()
+                if columns is None:  # a line that was genotyped twice has two phases
+                    once = pd.Series(range(len(lines)), lines)[~pd.Index(lines).duplicated(False)]
+                    columns = once.reindex(self.names, fill_value=-1).to_numpy()
+                if (row := rows.get(marker[1:5])) is not None:
+                    phases[row] = signs[columns] * (columns >= 0)
+        if phases is None:
+            return None
+        phases *= np.sign(self._aligned.scale).astype(np.int8)[:, None]
+        phased = np.array([np.count_nonzero(own) for own in phases.T]) / self.genotyped.sum()
+        phases *= phased > _MOSTLY_PHASED * self._heterozygous
+        return phases if phases.any() else None
+
     @property
-    def genotyped(self) -> np.ndarray:
-        """Which of the model's markers the parents' file has."""
-        return self._aligned.source >= 0
+    def _phased_files(self) -> list[str]:
+        """Those that may hold a phase that matters."""
+        if self.ploidy != 2 or not self.outbred.any():
+            return []
+        given = self._source if isinstance(self._source, list | tuple) else [self._source]
+        names = [os.fspath(name) for name in given if isinstance(name, str | os.PathLike)]
+        files = [
+            file for name in names for file in ([name] if os.path.exists(name) else glob(name))
+        ]
+        return [file for file in files if may_be_phased(file)]
 
+    def _rows_of_sites(self) -> dict[tuple, int]:
+        """The model's marker for each place and pair of alleles that the file has once."""
+        found = np.flatnonzero(self.genotyped)
+        sites = self._store.markers[_SITE].iloc[self._aligned.source[found]]
+        once = ~sites.duplicated(keep=False).to_numpy()
+        return dict(zip(sites[once].itertuples(False, None), found[once].tolist(), strict=True))
 
-def _chosen(lines: np.ndarray, wanted: Any, notes: Notes) -> np.ndarray:
-    """The positions of the lines that a list names, or a table such as that of `select`."""
-    index, source = NameIndex(lines), "--parents"
-    if isinstance(wanted, str | PathLike) or getattr(wanted, "ndim", 1) == 2:
-        table = read_table(wanted, notes=notes)
-        column = table.find("id") or find_line_column(table, table.columns, index, notes)
-        names = [name for name in column.labels().categories if not looks_missing(name)]
-        if index.locate([column.name])[0] >= 0:  # a list without a header
-            names.append(column.name)
-        source = table.name
-    else:
-        names = [str(name) for name in wanted]
-    if not names:
-        raise InputError(f"{source} names no parent.")
-    positions = index.match(names, source, "genotyped lines", notes)
-    if unknown := [name for name, at in zip(names, positions, strict=True) if at < 0]:
-        raise InputError(
-            f"{source} names parents that have no genotypes: {listed(unknown)}."
-            + suggestion(unknown[0], index.names)
-        )
-    return np.unique(positions)
+    def _heterozygosity(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each parent's share of heterozygous calls, and whether it is outbred.
+
+        A store's first markers are a random sample.
+        """
+        size = len(self.names)
+        if self.ploidy != 2:  # lines coded 0/1 are inbred
+            return np.zeros(size), np.full(size, self.ploidy > 2)
+        found = np.flatnonzero(self.genotyped)
+        sample = found[np.argsort(self._aligned.source[found])[:_SAMPLED_MARKERS]]
+        means = self.markers["mean"].to_numpy()[sample]
+        observed, expected = np.zeros((2, size))
+        for run, dosages in self.blocks(sample, 0):
+            observed += (np.abs(dosages - 1) < 0.25).sum(axis=0)
+            expected += means[run] * (1 - means[run] / 2) @ ~np.isnan(dosages)
+        return observed / len(sample), observed > _OUTBRED * expected
