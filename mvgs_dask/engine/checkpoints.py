@@ -1,7 +1,7 @@
 """The state of an unfinished fit, saved atomically: a NumPy archive with a JSON header.
 
 The header lists each array's type, shape and checksum, so a state that loads is the one that was
-saved. The earliest checkpoints have no such list; `Checkpoints.resuming` answers for those.
+saved. A checkpoint is scratch: that of another release is discarded, and the run starts afresh.
 """
 
 import json
@@ -16,24 +16,15 @@ from typing import Any
 
 import numpy as np
 
-from mvgs_storage.common.errors import InputError
+from mvgs_dask.version import __version__
+from mvgs_storage.common.errors import InputError, logger
 
-FORMAT = "mvgs-checkpoint"
-FORMAT_VERSION = 2
+RELEASE = f"{__version__}, format 3"
 LATER = "later_options"  # in an identity: those of later formats that are not at their default
 INTERVAL_VARIABLE = "MVGS_CHECKPOINT_SECONDS"
 _DEFAULT_INTERVAL = 30.0
 
 State = dict[str, np.ndarray]
-
-
-class _SavedState(State):
-    """A state from a file, which is to blame for an array that is not there."""
-
-    path: Path
-
-    def __missing__(self, name: str) -> np.ndarray:
-        raise _damaged(self.path, f"it lacks {name!r}")
 
 
 class Checkpoints:
@@ -46,7 +37,6 @@ class Checkpoints:
         self.folder, self._prefix = folder, prefix
         self._identity = json.loads(json.dumps(identity))
         self._held: dict[str, State] = {}
-        self._unlisted: list[Path] = []  # loaded, though their header lists no arrays
         self._saved_at = time.monotonic()
         setting = os.environ.get(INTERVAL_VARIABLE, _DEFAULT_INTERVAL)
         try:
@@ -56,19 +46,11 @@ class Checkpoints:
 
     def part(self, prefix: str) -> "Checkpoints":
         """For one of several tasks that have the same stages."""
-        part = Checkpoints(self.folder, self._identity, prefix)
-        part._unlisted = self._unlisted
-        return part
+        return Checkpoints(self.folder, self._identity, prefix)
 
     @contextmanager
     def resuming(self) -> Iterator[None]:
-        """Around a fit: if it fails on a state that could not be checked, name the checkpoint."""
-        try:
-            yield
-        except (ArithmeticError, AssertionError, LookupError, TypeError, ValueError) as error:
-            if isinstance(error, InputError) or not self._unlisted:
-                raise
-            raise _damaged(self._unlisted[-1], f"its arrays do not fit: {error}") from error
+        yield
 
     def due(self) -> bool:
         return time.monotonic() - self._saved_at >= self._interval
@@ -87,16 +69,13 @@ class Checkpoints:
         path = self.folder / f"{self._prefix}{stage}.npz"
         return self._read(path, everything=True) if path.exists() else None
 
-    def verify(self) -> bool:
-        """Whether there is a saved state; it is refused now if it belongs to another fit."""
-        paths = sorted(self.folder.glob("*.npz")) if self.folder else []
-        for path in paths:
+    def verify(self) -> None:
+        """Refuse now a saved state that belongs to another fit."""
+        for path in sorted(self.folder.glob("*.npz")) if self.folder else ():
             self._read(path, everything=False)
-        return bool(paths)
 
     def _write(self, path: Path, state: State) -> None:
-        header = {"format": FORMAT, "version": FORMAT_VERSION, "identity": self._identity}
-        header["arrays"] = _listing(state)
+        header = {"release": RELEASE, "identity": self._identity, "arrays": _listing(state)}
         partial = path.with_suffix(".partial")
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -114,26 +93,27 @@ class Checkpoints:
         finally:
             partial.unlink(missing_ok=True)
 
-    def _read(self, path: Path, everything: bool) -> State:
+    def _read(self, path: Path, everything: bool) -> State | None:
         try:
             with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
                 header = json.loads(str(archive["header"]))
-                version, identity = int(header["version"]), dict(header["identity"])
-                names = [name for name in archive.files if everything and name != "header"]
-                state = _SavedState({name: np.asarray(archive[name]) for name in names})
-                listed = dict(header["arrays"]) if "arrays" in header else None
+                identity, is_ours = dict(header["identity"]), header.get("release") == RELEASE
+                listed = dict(header["arrays"]) if is_ours and everything else {}
+                state = {name: np.asarray(archive[name]) for name in listed}
         except PermissionError:
             raise InputError(f"No permission to read the checkpoint {path}.") from None
         except Exception as error:  # zipfile, zlib and NumPy's parser raise a dozen types
             raise _damaged(path, str(error)[:200] or type(error).__name__) from None
-        if version > FORMAT_VERSION:
-            raise InputError(f"The checkpoint {path} needs a newer version of mvgs-dask.")
+        if not is_ours:
+            logger.warning(
+                f"The checkpoint {path} is of another release, so the run starts afresh."
+            )
+            path.unlink()
+            return None
         check_identity(identity, self._identity, f"the checkpoint {path}")
-        if everything:
-            _check_arrays(state, listed, path)
-            if listed is None:
-                self._unlisted.append(path)
-        state.path = path
+        for name, found in _listing(state).items():
+            if found != listed[name]:
+                raise _damaged(path, f"{name!r} is not as it was saved")
         return state
 
 
@@ -144,18 +124,6 @@ def _listing(state: State) -> dict[str, list[Any]]:
         name: [array.dtype.str, list(array.shape), zlib.crc32(array.ravel().view(np.uint8).data)]
         for name, array in arrays.items()
     }
-
-
-def _check_arrays(state: State, listed: dict[str, Any] | None, path: Path) -> None:
-    if listed is not None:
-        found = _listing(state)
-        wrong = [name for name in listed | found if listed.get(name) != found.get(name)]
-    elif not state:
-        raise _damaged(path, "it holds no arrays")
-    else:
-        wrong = [name for name, array in state.items() if array.dtype.kind not in "biuf"]
-    if wrong:
-        raise _damaged(path, f"{wrong[0]!r} is not as it was saved")
 
 
 def _damaged(path: Path, cause: str) -> InputError:

@@ -10,7 +10,6 @@ import numpy as np
 
 from mvgs_dask.engine.checkpoints import State
 from mvgs_dask.estimators.problem import Problem
-from mvgs_dask.estimators.updates.saved_variances import is_first_format
 from mvgs_dask.estimators.updates.update import VarianceUpdate
 from mvgs_dask.model.variances import Variances
 from mvgs_storage.common.errors import InputError
@@ -97,7 +96,7 @@ class Monitor:
         self._in_a_row, self._last = CALM_SWEEPS if update.swings else 1, time.perf_counter()
         if state:
             self._problem.say(f"Resuming after sweep {self.sweeps}.")
-            for number, trail in enumerate(() if is_first_format(state) else self._trails):
+            for number, trail in enumerate(self._trails):
                 trail.values = list(state[f"trail_{number}"])
 
     def _show_progress(self) -> None:

@@ -9,7 +9,6 @@ import xarray as xr
 
 from mvgs_dask.cluster.actors import ClusterTeam, Traffic
 from mvgs_dask.covariance.structure import principal_axes
-from mvgs_dask.design.replication import count_levels
 from mvgs_dask.engine.checkpoints import State
 from mvgs_dask.engine.plan import Plan, Workload
 from mvgs_dask.engine.shards.noise import Noise
@@ -22,7 +21,6 @@ from mvgs_dask.estimators import spectral
 from mvgs_dask.estimators.monitor import Monitor
 from mvgs_dask.estimators.problem import Problem, Solution
 from mvgs_dask.estimators.sweep_memory import SweepMemory
-from mvgs_dask.estimators.updates.saved_variances import is_first_format
 from mvgs_dask.estimators.updates.update import Outcome, VarianceUpdate
 from mvgs_dask.kernels.jit import loading_bytes
 from mvgs_dask.markers.layouts import new_cells
@@ -57,18 +55,7 @@ class Setup:
                 "Cannot resume: the checkpoint was written on another route. Restore --memory and "
                 "the cluster options, or use --overwrite in place of --resume to start afresh."
             )
-        if state and is_first_format(state):
-            state["nuisance"] = state["nuisance"][self._still_in_the_model()]
         self.solver.restore(state)
-
-    def _still_in_the_model(self) -> np.ndarray:
-        """Of format 1's absorbed effects, among which each factor has some in every column."""
-        model, kept = self.solver.model, [np.ones(self.solver.absorbed.n_fixed, bool)]
-        for factor in model.design.random:
-            for column, fitted in enumerate(model.columns_of(factor)):
-                size = count_levels(model.design, factor.codes, len(factor.levels), [column])
-                kept.append(np.full(size, fitted))
-        return np.concatenate(kept)
 
     def warm_start(self, variances: Variances) -> None:
         """Begin from the problem's marker effects, if it has any."""

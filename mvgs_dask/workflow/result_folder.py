@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from mvgs_dask.engine.checkpoints import check_identity, discard, saved_method
+from mvgs_dask.engine.checkpoints import RELEASE, check_identity, discard, saved_method
 from mvgs_dask.workflow.summary import to_json
 from mvgs_storage.common.errors import InputError, logger
 from mvgs_storage.files.atomic import check_target, output_lock, staged_folder
@@ -71,9 +71,9 @@ class ResultFolder:
             saved, converged = dict(earlier["identity"]), earlier["converged"]
         except (ValueError, KeyError, TypeError):
             raise InputError(f"{summary} is damaged. Use --overwrite to start afresh.") from None
-        if "env_covariates" in identity and "env_covariates" not in saved:  # format 1 lacks it
-            had = "env_covariates" in earlier.get("inputs", {})
-            converged = converged and not (had or identity["env_covariates"])
+        if earlier.get("release") != RELEASE:
+            logger.warning(f"{self._out} is of another release, so the run starts afresh.")
+            return True
         check_identity(saved, json.loads(json.dumps(identity)), str(summary))
         if converged:
             logger.info(f"{self._out} is complete already.")
@@ -84,7 +84,7 @@ class ResultFolder:
         """`summary` is written last, as it is then."""
         with staged_folder(self._out, overwrite=True, kind=self._kind) as staged:
             yield staged
-            (staged / _SUMMARY).write_text(to_json(summary), "utf-8")
+            (staged / _SUMMARY).write_text(to_json(summary | {"release": RELEASE}), "utf-8")
             if not summary["converged"] and self.checkpoint.exists():
                 shutil.copytree(self.checkpoint, staged / self.checkpoint.name)
         if summary["converged"]:

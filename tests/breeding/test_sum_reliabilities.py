@@ -32,7 +32,8 @@ def records(fill=0.6, n_lines=80):
 
 
 def stated(fit, lines=GENOTYPES.index, **options):
-    return mvgs.select(fit, **TARGET | options).set_index("id").loc[lines, STATED].to_numpy()
+    ranking = mvgs.select(fit, **TARGET | options, value="breeding")
+    return ranking.set_index("id").loc[lines, STATED].to_numpy()
 
 
 def dense_reliabilities(fit, table, relationships, weights=WEIGHTS):

@@ -64,7 +64,8 @@ def test_a_line_s_own_records_count_in_its_favour(shared_data, name):
     plots = plots[plots["line"].isin(index.index)]
     assert fit.converged and int(fit.dataset["n_records"].sum()) == len(plots)
     # What one more unit in an environment does to a line's mean has the sign of this sum.
-    assert (fit.genetic_covariance.to_numpy().sum(axis=1) > 0).all()
+    whole = fit.dataset["term_covariance"].to_numpy().sum(axis=0)
+    assert (whole.sum(axis=1) > 0).all()
     own = plots["y"] - plots.groupby("env")["y"].transform("mean")
     assert own.groupby(plots["line"]).mean().corr(index) > 0.5
 
@@ -112,7 +113,8 @@ def wheat_arrays(folder):
 def test_wheat_breeding_values_solve_the_dense_equations(shared_data):
     fit, (values, vectors, records) = default_fit(shared_data, "wheat"), wheat_arrays(shared_data)
     genetic = values[:, None, None] * fit.genetic_covariance.to_numpy()
-    total = genetic + fit.dataset["residual_covariance"].to_numpy()
+    line = fit.dataset["term_covariance"].sel(term="line").to_numpy()
+    total = genetic + line + fit.dataset["residual_covariance"].to_numpy()
     rotated = (vectors.T @ records[fit.gebv["column"].to_numpy()].to_numpy())[..., None]
     expected = vectors @ (genetic @ np.linalg.solve(total, rotated))[..., 0]
     assert error(fit.gebv.sel(line=records.index.to_numpy(object)), expected) < 3e-3

@@ -10,6 +10,8 @@ from tests import trials
 from tests.covariance.published_algorithm import per_marker
 from tests.trials import error
 
+PUBLISHED = {"covariance": "us", "line_effect": False, "tolerance": 1e-5}
+
 
 def reference(genotypes, records, sweeps=150, markers=None, **options):
     wide = records.pivot(index="line", columns="env", values="y0").reindex(genotypes.index)
@@ -29,16 +31,14 @@ def agree(fit, markers, expected):
 def test_the_published_algorithm_gives_the_same_estimates(method, route):
     genotypes = trials.dosages(250, 150)
     records, _ = trials.simulate(genotypes)
-    fit = trials.fit(
-        genotypes, records, method=method, route=route, covariance="us", tolerance=1e-5
-    )
+    fit = trials.fit(genotypes, records, method=method, route=route, **PUBLISHED)
     agree(fit, trials.centred(genotypes), reference(genotypes, records, method=method))
 
 
 def test_bending_is_the_same_and_is_reported():
     genotypes = trials.dosages(100, 80)
     records, _ = trials.simulate(genotypes, 6, fill=0.5, genetic=trials.compound(6, 0.95))
-    fit = trials.fit(genotypes, records, covariance="us", tolerance=1e-5)
+    fit = trials.fit(genotypes, records, **PUBLISHED)
     assert any("was bent" in warning for warning in fit.summary["warnings"])
     assert np.linalg.eigvalsh(fit.genetic_covariance)[0] > 0
     agree(fit, trials.centred(genotypes), reference(genotypes, records, 400))
@@ -57,9 +57,7 @@ def test_thgs_evd_is_thgs_on_principal_components():
     records, _ = trials.simulate(genotypes, fill=1)
     left, lengths, _ = np.linalg.svd(trials.centred(genotypes), full_matrices=False)
     components = (left * lengths)[:, :-1]
-    fit = trials.fit(
-        genotypes, records, method="thgs", route="evd", covariance="us", tolerance=1e-5
-    )
+    fit = trials.fit(genotypes, records, method="thgs", route="evd", **PUBLISHED)
     agree(fit, components, reference(genotypes, records, 400, markers=components, method="thgs"))
     with pytest.raises(InputError, match="every column"):
         trials.fit(genotypes, records[1:], method="thgs", route="evd")

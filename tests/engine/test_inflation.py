@@ -24,13 +24,13 @@ def test_markers_that_stand_in_for_a_line_effect_are_reported(method):
     genotypes = few_families()
     genetic = trials.compound(5, 0.9, 0.1)
     records, _ = trials.simulate(genotypes, 5, fill=1, genetic=genetic, line_variance=1)
-    fit = trials.fit(genotypes, records, method=method)
+    fit = trials.fit(genotypes, records, method=method, line_effect=False)
     (warning,) = warned(fit)
     related = trials.relationship(genotypes)
     expected = fit.dataset["genetic_covariance"].values[0, 0] * related.diagonal().mean()
     expected /= records.query("env == 'E0'")["y0"].var(ddof=0)
     assert f"'y0:E0' is {expected:.1f} times" in warning and "line_effect=True" in warning
-    assert not warned(trials.fit(genotypes, records, method=method, line_effect=True))
+    assert not warned(trials.fit(genotypes, records, method=method))
 
 
 def test_records_of_one_family_may_vary_far_less_than_all_lines():

@@ -1,6 +1,5 @@
 """A damaged checkpoint is refused by name, whatever the damage."""
 
-import json
 from contextlib import suppress
 
 import numpy as np
@@ -21,14 +20,10 @@ def saved(tmp_path):
     return checkpoints
 
 
-def rewrite(checkpoints, listed=True, **changes):
+def rewrite(checkpoints, **changes):
     path = checkpoints.folder / "pegs.npz"
     with np.load(path) as archive:
         arrays = dict(archive)
-    if not listed:
-        header = json.loads(str(arrays["header"]))
-        del header["arrays"]
-        arrays["header"] = json.dumps(header)
     np.savez(path, **{name: a for name, a in (arrays | changes).items() if a is not None})
 
 
@@ -50,21 +45,9 @@ def test_any_changed_byte_is_refused_or_harmless(saved):
         {"effects": STATE["effects"].astype(str)},
         {"header": None},
         {"header": "[]"},
-        {"header": '{"version": "x", "identity": {}}'},
     ],
 )
 def test_rewritten_archives(saved, changes):
     rewrite(saved, **changes)
     with pytest.raises(InputError, match="pegs.npz is damaged.*--overwrite"):
         saved.load("pegs")
-
-
-def test_a_checkpoint_without_the_list_is_blamed_when_it_does_not_fit(saved):
-    with pytest.raises(ValueError, match="reshape") as failure, saved.resuming():
-        saved.load("pegs")["effects"].reshape(5)
-    assert not isinstance(failure.value, InputError)  # a checked state is never blamed
-    rewrite(saved, listed=False, done=None)
-    with pytest.raises(InputError, match="damaged .it lacks 'done'"):
-        saved.load("pegs")["done"]
-    with pytest.raises(InputError, match="damaged .its arrays do not fit"), saved.resuming():
-        saved.load("pegs")["effects"].reshape(5)

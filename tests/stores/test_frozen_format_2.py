@@ -1,6 +1,5 @@
 """Models and checkpoints of format 2, with their simulated inputs and what was made of each."""
 
-import logging
 import zipfile
 from pathlib import Path
 
@@ -24,15 +23,6 @@ MODELS = {  # the genotypes, the records and further options
     "trend": ("lines.csv", "trials.csv", {"spatial": "row,col", "traits": "y0"}),
     "single-step": ("half.csv", "trials.csv", {"pedigree": "pedigree.csv", "traits": "y0"}),
     "hybrids": ("lines.csv", "hybrids.csv", HYBRIDS),
-}
-TERMS = {"random": "block", "fixed": "stand", "reliability": "none", "tolerance": 1e-5}
-CHECKPOINTS = {
-    "pegs": ("lines.csv", "trials.csv", TERMS | {"method": "pegs", "covariance": "diag"}),
-    "mlgs": ("lines.csv", "trials.csv", TERMS | {"method": "mlgs", "covariance": "diag"}),
-    "pedigree": (
-        *(None, "trials.csv"),
-        TERMS | {"method": "mlgs", "pedigree": "pedigree.csv", "traits": "y0", "env": None},
-    ),
 }
 
 
@@ -61,9 +51,11 @@ def test_a_model_opens_whole_and_gives_the_same_results(name, frozen):
     for variable in stored.variables:
         np.testing.assert_array_equal(model.dataset[variable], stored[variable])
     np.testing.assert_allclose(predicted(name, model), frozen[name], atol=2e-4)
-    np.testing.assert_allclose(mvgs.select(model)["index"], frozen[f"{name}-index"], atol=2e-4)
+    ranking = mvgs.select(model, value="breeding")
+    np.testing.assert_allclose(ranking["index"], frozen[f"{name}-index"], atol=2e-4)
     model.save("again.zarr")
-    xr.testing.assert_identical(mvgs.load_fit("again.zarr").dataset, model.dataset)
+    rewritten = model.dataset.assign_attrs(format_version=3)
+    xr.testing.assert_identical(mvgs.load_fit("again.zarr").dataset, rewritten)
 
 
 def test_a_phenotype_store_keeps_its_sheets(frozen):
@@ -71,11 +63,3 @@ def test_a_phenotype_store_keeps_its_sheets(frozen):
     options = options | {"kernels": "additive", "reliability": "none"}
     from_store = fit(genotypes, store, options)
     assert error(from_store.gebv, fit(genotypes, "trials.csv", options, env="env").gebv) < 1e-5
-
-
-@pytest.mark.parametrize("name", CHECKPOINTS)
-def test_a_checkpoint_resumes_to_the_same_result(name, frozen, caplog):
-    with caplog.at_level(logging.INFO, "mvgs"):
-        resumed = fit(*CHECKPOINTS[name], checkpoint=f"{name}-checkpoint")
-    assert "Resuming" in caplog.text and resumed.converged
-    assert error(resumed.gebv, frozen[f"{name}-checkpoint"]) < 1e-3

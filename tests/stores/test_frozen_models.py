@@ -1,9 +1,8 @@
-"""Models of every shape, and checkpoints with line and random terms, as commit 85dfd72 wrote them.
+"""Models of every shape, as commit 85dfd72 wrote them.
 
 The archive also holds their simulated inputs, and what that commit made of each.
 """
 
-import logging
 import zipfile
 from pathlib import Path
 
@@ -12,7 +11,6 @@ import pytest
 import xarray as xr
 
 import mvgs_dask as mvgs
-from tests.trials import error
 
 RECORDS = {"id": "line", "env": "env", "traits": ["y0", "y1"]}
 MODELS = {
@@ -25,17 +23,6 @@ MODELS = {
     "separable": {"method": "reml", "covariance": "sfa1,1"},
     "covariates": {"env_covariates": "weather.csv", "covariance": "us"},
 }
-TERMS = {"random": "block", "line_effect": True, "reliability": "none", "tolerance": 1e-5}
-CHECKPOINTS = {
-    "pegs": TERMS | {"method": "pegs", "covariance": "us"},
-    "kernels": TERMS | {"method": "pegs", "covariance": "diag", "kernels": ["gaussian"]},
-    "reml": TERMS | {"method": "reml", "covariance": "fa1"},
-}
-
-
-def fit(options, **more):
-    genotypes = None if "kinship" in options else "lines.csv"
-    return mvgs.fit(genotypes, "trials.csv", **RECORDS | options | more)
 
 
 def predicted(name, model):
@@ -62,14 +49,5 @@ def test_a_model_opens_whole_and_gives_the_same_results(name, frozen):
     assert mvgs.select(model, {"y0": 1, "y1": -1})["index"].is_monotonic_decreasing
     mvgs.write_report(model, "report.html")
     model.save("again.zarr")
-    rewritten = model.dataset.assign_attrs(format_version=2)
+    rewritten = model.dataset.assign_attrs(format_version=3)
     xr.testing.assert_identical(mvgs.load_fit("again.zarr").dataset, rewritten)
-
-
-@pytest.mark.parametrize("name", CHECKPOINTS)
-def test_a_checkpoint_resumes_to_the_same_result(name, frozen, caplog):
-    with caplog.at_level(logging.INFO, "mvgs"):
-        resumed = fit(CHECKPOINTS[name], checkpoint=f"{name}-checkpoint")
-    assert "Resuming" in caplog.text and resumed.converged
-    for variable in ("gebv", "term_covariance"):
-        assert error(resumed.dataset[variable], frozen[f"{name}-checkpoint-{variable}"]) < 1e-3

@@ -86,13 +86,7 @@ def _first_state(problem: Problem, model: ParametrisedModel, covariance: str) ->
         return State(starting_parameters(model, problem, covariance))
     state = State.from_arrays(saved)
     problem.say(f"Resuming REML after iteration {len(state.errors)}.")
-    sizes = [len(t.structure.parameters(np.eye(t.structure.size) + 0.5)) for t in model.terms]
-    free = len(state.correction.matrix) if state.correction else model.n_parameters
-    if not free or (list(map(len, state.parameters)), free) == (sizes, model.n_parameters):
-        return state
-    # Format 1 also has terms in columns that cannot tell them from the others. These start anew.
-    related, anew = len(problem.relationships), starting_parameters(model, problem, covariance)
-    return State(state.parameters[:related] + anew[related:], errors=state.errors)
+    return state
 
 
 def _solution(

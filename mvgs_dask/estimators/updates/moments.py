@@ -9,7 +9,6 @@ import numpy as np
 from scipy import sparse
 
 from mvgs_dask.covariance.bending import bend
-from mvgs_dask.engine.checkpoints import State
 from mvgs_dask.engine.measuring import Measures
 from mvgs_dask.engine.shards.sums import RecordProducts
 from mvgs_dask.engine.solver import Solver, line_products
@@ -17,11 +16,6 @@ from mvgs_dask.engine.updaters.block_sweep import SweptTerm
 from mvgs_dask.estimators.problem import Problem
 from mvgs_dask.estimators.updates.constraints import Constraints
 from mvgs_dask.estimators.updates.genetic_structure import genetic_structure
-from mvgs_dask.estimators.updates.saved_variances import (
-    is_first_format,
-    saved_variances,
-    variance_arrays,
-)
 from mvgs_dask.estimators.updates.update import Outcome, VarianceUpdate
 from mvgs_dask.linalg.sparse_matrices import incidence
 from mvgs_dask.model.confounding import warn_of_absorption
@@ -31,7 +25,6 @@ from mvgs_dask.model.variances import RESIDUAL, TermKey, Variances
 
 _TILDE_EIGENVALUE = 0.1
 _ABSORBED = 1e-5  # a trace below this share of its most: the fixed effects leave nothing
-_FIRST_FORMAT = "with_skew"
 
 
 class PseudoExpectation(VarianceUpdate):
@@ -59,12 +52,6 @@ class PseudoExpectation(VarianceUpdate):
             own.term.key: own.matrix().T @ adjusted for own in solver.absorbed.terms
         }
         self._freedom = self._residual_freedom()
-        self._in_first_format = False
-
-    def restore(self, state: State | None) -> Variances:
-        # A fit that began in format 1 ends as it would have there.
-        self._in_first_format = bool(state and (is_first_format(state) or _FIRST_FORMAT in state))
-        return saved_variances(state, self._solver.model) if state else self._start
 
     def next(self, variances: Variances, number: int) -> Variances:
         solver, sums = self._solver, self._solver.record_products(with_records=True)
@@ -77,13 +64,8 @@ class PseudoExpectation(VarianceUpdate):
             key = own.term.key
             raw[key] = _moment(own.products(self._level_sums[key], effects), self._traces[key])
         raw[RESIDUAL] = _quotient(sums.in_record + sums.in_record.T, self._freedom)
-        if not self._in_first_format:
-            raw[RESIDUAL] = self.constraints.pooled_residual(raw[RESIDUAL])
+        raw[RESIDUAL] = self.constraints.pooled_residual(raw[RESIDUAL])
         return Variances({key: self.constraints.admissible(key, raw[key]) for key in variances})
-
-    def state(self, variances: Variances) -> State:
-        marks = {_FIRST_FORMAT: np.array(True)} if self._in_first_format else {}
-        return variance_arrays(variances) | marks
 
     def conclude(self, variances: Variances) -> Outcome:
         problem, details = self._problem, {}
@@ -116,8 +98,7 @@ class PseudoExpectation(VarianceUpdate):
         if isinstance(term.structure, Shared):
             traces = term.structure.totals(traces)
         products = line_products(term, sums, self._problem.design)
-        if not self._in_first_format:
-            products = (products + products.T) / 2
+        products = (products + products.T) / 2
         return term.spread(_moment(products @ term.distinct(covariance), traces))
 
     def _traces_of(self, term: Term) -> np.ndarray:

@@ -13,7 +13,6 @@ from mvgs_dask.covariance.bending import bend, correlations, is_bent
 from mvgs_dask.engine.checkpoints import State
 from mvgs_dask.estimators.updates.creeping import lengthened
 from mvgs_dask.estimators.updates.extrapolation import leap
-from mvgs_dask.estimators.updates.saved_variances import is_first_format
 from mvgs_dask.estimators.updates.update import VarianceUpdate, Wrapped
 from mvgs_dask.model.mixed_model import MixedModel
 from mvgs_dask.model.variances import Variances
@@ -44,7 +43,7 @@ class Accelerated(Wrapped):
         self._braked = False  # whether the last step lost much momentum, or was a leap
 
     def restore(self, state: State | None) -> Variances:
-        saved = state if state and not is_first_format(state) else {}
+        saved = state or {}
         self._last = {name: value for name, value in saved.items() if name.startswith("momentum_")}
         self._braked = False
         return self._inner.restore(state)

@@ -13,11 +13,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from mvgs_dask.engine.checkpoints import State
 from mvgs_dask.estimators.problem import Problem
 from mvgs_dask.estimators.updates.constraints import Constraints
 from mvgs_dask.estimators.updates.prior import Prior
-from mvgs_dask.estimators.updates.saved_variances import saved_variances, variance_arrays
 from mvgs_dask.estimators.updates.update import Outcome, VarianceUpdate
 from mvgs_dask.linalg.sparse_matrices import members
 from mvgs_dask.model.drawing import Drawing
@@ -95,9 +93,6 @@ class MonteCarloReml(VarianceUpdate):
         self._heaviest = heaviest * self._model.unit_variances[RESIDUAL]  # over the typical weight
         self._genetic: list[tuple[np.ndarray, _Whitened]] = []
 
-    def restore(self, state: State | None) -> Variances:
-        return saved_variances(state, self._model) if state else self._start
-
     def next(self, variances: Variances, number: int) -> Variances:
         solver, started = self._solver, None
         if self._starter and number < STARTING_SWEEPS and self._problem.start is None:
@@ -112,9 +107,6 @@ class MonteCarloReml(VarianceUpdate):
         return started or Variances(
             {term.key: self._stepped(term, variances, squares) for term in self._model.terms}
         )
-
-    def state(self, variances: Variances) -> State:
-        return variance_arrays(variances)
 
     def conclude(self, variances: Variances) -> Outcome:
         if self._starter:

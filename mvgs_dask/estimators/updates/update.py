@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from mvgs_dask.covariance.structure import Structure
 from mvgs_dask.engine.checkpoints import State
 from mvgs_dask.model.variances import Variances
@@ -30,7 +32,9 @@ class VarianceUpdate:
 
     def restore(self, state: State | None) -> Variances:
         """Go back to a saved state or to the start, and give the variances there."""
-        return self._start
+        if state is None or not self.estimates:
+            return self._start
+        return Variances(zip(self._start, state["variances"], strict=True))
 
     def for_sweep(self, variances: Variances, number: int) -> Variances:
         """The variances to sweep with, given the last estimates."""
@@ -52,7 +56,7 @@ class VarianceUpdate:
 
     def state(self, variances: Variances) -> State:
         """What `restore` needs."""
-        return {}
+        return {"variances": np.array(list(variances.values()))} if self.estimates else {}
 
     def conclude(self, variances: Variances) -> Outcome:
         """Warn of whatever is unusual about the final variances."""
