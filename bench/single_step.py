@@ -1,10 +1,11 @@
 """Single-step at scale, and its trend and slope under selection.
 
     python -m bench.single_step scale FOLDER --share 0.1 [--share 1] [--estimate]
-    python -m bench.single_step selection
+    python -m bench.single_step selection [--animals 700] [--plain] [--estimate]
 
 The full size is 2M animals, 100,000 of them genotyped at 42,000 markers, and 3M records of 3
 traits in 50,000 groups. A share scales all but the markers. FOLDER keeps the data between runs.
+In every herd, on average, the trend should be within 10% and the slope within 0.07 of 1.
 """
 
 import argparse
@@ -14,6 +15,7 @@ import resource
 import subprocess
 import sys
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -22,9 +24,15 @@ import pandas as pd
 
 import mvgs_dask as mvgs
 from bench.common import show
-from mvgs_dask.simulate.writing import write_simulation
+from mvgs_dask.simulate.covariances import draw_covariances
+from mvgs_dask.simulate.herd import Herd, HerdOptions
+from mvgs_dask.simulate.trial_options import TrialOptions
+from mvgs_dask.simulate.writing import write_herd_files
 
 _FULL = {"lines": 2_000_000, "genotyped": 100_000, "records": 3_000_000, "groups": 50_000}
+# Animals: generations, genotyped, and seeds.
+_HERDS = {700: (5, 140, 100), 5000: (5, 1000, 30), 20_000: (6, 4000, 10), 200_000: (10, 10_000, 3)}
+DESIGNS = ("the best", "at random", "sires and young")
 
 
 def command(*arguments: Any) -> float:
@@ -100,31 +108,70 @@ def scale(arguments: argparse.Namespace) -> None:
     show("Single-step with 3 traits and 42,000 markers", table)
 
 
+def genotyped_by(herd: Herd, design: str, count: int, seed: int) -> np.ndarray:
+    """Rows of the herd. The best are so on their own records, and the young are taken at random."""
+    random = np.random.default_rng(seed)
+    if design == "sires and young":
+        return herd.genotyped
+    if design == "at random":
+        return np.sort(random.permutation(len(herd.names))[:count])
+    records = herd.records.set_index("id")
+    merit = records["trait1"] - records.groupby("group")["trait1"].transform("mean")
+    merit = merit.groupby("id").mean().reindex(herd.names)
+    merit = merit.fillna(pd.Series(random.random(len(herd.names)), herd.names))
+    ranks = merit.groupby(herd.generation).rank(ascending=False, pct=True)
+    return np.flatnonzero(ranks <= count / len(herd.names))
+
+
+def selected_herd(folder: Path, options: HerdOptions, design: str, seed: int) -> Path:
+    """Writes a herd with one trait of heritability 0.3, genotyped by one of `DESIGNS`."""
+    trait = TrialOptions(n_envs=1, n_traits=1, heritability=0.3)
+    truth = replace(draw_covariances(trait, np.random.default_rng(0)), envs=np.array([""], object))
+    herd = Herd(replace(options, genotype_sires=True), truth, seed)
+    herd.genotyped = genotyped_by(herd, design, len(herd.genotyped), seed)
+    herd.lines, herd.family_starts = herd.names[herd.genotyped], np.array([0, len(herd.genotyped)])
+    write_herd_files(herd, truth, folder)
+    return folder
+
+
+def judged(data: Path, markers: bool = True, **options: Any) -> dict[str, float]:
+    """A fit of a `selected_herd`, by default at the true variances, against the truth."""
+    fit = mvgs.fit(
+        data / "genotypes.bed" if markers else None,
+        data / "phenotypes.csv",
+        pedigree=data / "pedigree.csv",
+        fixed="C(group)",
+        reliability="none",
+        threads=1,
+        **{"variances": data / "truth", "route": "pcg"} | options,
+    )
+    return against_truth(fit, data) | {"polygenic": fit.summary.get("polygenic", np.nan)}
+
+
 def selection(arguments: argparse.Namespace) -> None:
     rows = []
-    for seed, sires in itertools.product(range(arguments.seeds), (False, True)):
-        with tempfile.TemporaryDirectory() as folder:
-            data = Path(folder) / "herd"
-            sizes = {"n_generations": 6, "n_lines": 18_000, "n_markers": 3000}
-            write_simulation(data, seed=seed, heritability=0.3, genotype_sires=sires, **sizes)
-            store = mvgs.open_genotypes(data / "genotypes.bed")
-            for mean in ("founders", "fitted") if sires else (None, "founders", "fitted"):
-                fit = mvgs.fit(
-                    store if mean else None,
-                    data / "phenotypes.csv",
-                    pedigree=data / "pedigree.csv",
-                    genotyped_mean=mean,
-                    fixed="C(group)",
-                    variances=data / "truth",
-                    route="pcg",
-                    reliability="none",
-                    threads=1,
-                )
-                case = f"{'sires and ' if sires else ''}young, {mean}" if mean else "none"
-                rows.append({"genotyped": case, **against_truth(fit, data)})
-    table = pd.DataFrame(rows).groupby("genotyped").agg(["mean", "sem"])
-    table.columns = [name if what == "mean" else f"SE of {name}" for name, what in table.columns]
-    show(f"18,000 animals in 6 selected generations, {arguments.seeds} seeds", table.reset_index())
+    for size in arguments.animals or _HERDS:
+        n_generations, n_genotyped, n_seeds = _HERDS[size]
+        options = HerdOptions(n_generations, size, arguments.markers, n_genotyped=n_genotyped)
+        given = {"variances": None, "route": "auto"} if arguments.estimate else {}
+        for seed, design in itertools.product(range(arguments.seeds or n_seeds), DESIGNS):
+            with tempfile.TemporaryDirectory() as folder:
+                data = selected_herd(Path(folder), options, design, seed)
+                fits = {"default": judged(data, **given)}
+                if arguments.plain:
+                    fits["plain H"] = judged(
+                        data, genotyped_mean="founders", polygenic=0.1, **given
+                    )
+                if design == DESIGNS[0]:
+                    alone = judged(data, markers=False, **given)
+                    rows.append(
+                        {"animals": size, "genotyped": "none", "model": "pedigree", **alone}
+                    )
+            case = {"animals": size, "genotyped": design}
+            rows += [case | {"model": name} | figures for name, figures in fits.items()]
+    cases = pd.DataFrame(rows).groupby(["animals", "genotyped", "model"], sort=False)
+    errors = cases[["trend / truth", "slope of young"]].sem().add_prefix("SE of ")
+    show("Selected herds, on average over seeds", cases.mean().join(errors).reset_index())
 
 
 if __name__ == "__main__":
@@ -139,7 +186,11 @@ if __name__ == "__main__":
     large.add_argument("--reliability", default="none")
     large.set_defaults(run=scale)
     selected = kinds.add_parser("selection")
-    selected.add_argument("--seeds", type=int, default=10)
+    selected.add_argument("--animals", type=int, choices=_HERDS, action="append")
+    selected.add_argument("--seeds", type=int, help="default: more for smaller herds")
+    selected.add_argument("--markers", type=int, default=3000)
+    selected.add_argument("--estimate", action="store_true", help="the variances")
+    selected.add_argument("--plain", action="store_true", help="also fit the textbook's H")
     selected.set_defaults(run=selection)
     given = parser.parse_args()
     given.run(given)

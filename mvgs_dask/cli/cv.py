@@ -1,13 +1,14 @@
 """`mvgs cv`."""
 
-import math
-from collections import defaultdict
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from mvgs_dask.cli import flags, genotype_flags, record_flags
 from mvgs_dask.cli.main import NOT_CONVERGED
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @click.command("cv")
@@ -73,34 +74,39 @@ def command(
             summary |= so_far(job.notes, job.started)
     logger.info(summary["question"])
     for trait, rows in accuracy.groupby("trait", sort=False):
-        logger.info(_verdict(trait, rows.mean(numeric_only=True).dropna().to_dict(), summary))
+        logger.info(_verdict(str(trait), rows, summary))
     logger.info(f"Wrote {out}.")
     return 0 if summary["converged"] else NOT_CONVERGED
 
 
-def _verdict(trait: str, means: dict[str, float], summary: dict[str, Any]) -> str:
-    """A trait's figures, each a mean over the rows of accuracy.csv that have it."""
-    if "accuracy" not in means:
-        return f"{trait}: no accuracy, since too few records are predicted, or all alike."
-    lines = [f"{trait}: mean accuracy {means['accuracy']:.3f}"]
-    if "accuracy_univariate" in means:
-        lines[0] += f", against {means['accuracy_univariate']:.3f} for {summary['compared_with']}."
-    for status in (name.removeprefix("slope_") for name in means if name.startswith("slope_")):
-        if (accuracy := means.get(f"accuracy_{status}")) is not None:
-            slope = means[f"slope_{status}"]
-            words = status.replace("_", " tested ")
-            who = f"new hybrids with {words}" if "parent" in status else f"{words} lines"
-            lines.append(f"  {who}: {accuracy:.3f}, slope {slope:.2f}")
-    if "accuracy_pedigree" in means:
-        lines.append(f"  the pedigree alone: {means['accuracy_pedigree']:.3f}")
-    if "accuracy_genotyped_markers" in means:
+def _verdict(trait: str, rows: "pd.DataFrame", summary: dict[str, Any]) -> str:
+    """A trait's figures from its rows of accuracy.csv, each with the records behind it."""
+    from mvgs_dask.workflow.validation.summaries import against_simpler, by_kind, weighted_mean
+
+    lines = [
+        f"{kind.held_out}: accuracy {kind.accuracy:.3f}, slope {kind.slope:.2f} (n = {kind.n:,})"
+        for kind in by_kind(rows).itertuples()
+    ]
+    ours, simpler = against_simpler(rows)
+    if ours.n:
         lines.append(
-            "  the genotyped: {accuracy_genotyped:.3f}; the pedigree alone "
-            "{accuracy_genotyped_pedigree:.3f}, the markers alone "
-            "{accuracy_genotyped_markers:.3f}".format_map(defaultdict(lambda: math.nan, means))
+            f"all records: accuracy {ours.value:.3f}, against {simpler.value:.3f} for "
+            f"{summary['compared_with']} (n = {ours.n:,})"
         )
-    if "accuracy_within" in means:
-        lines.append(f"  within groups: {means['accuracy_within']:.3f}")
-    if "bias" in means:
-        lines.append(f"  bias of new lines: {means['bias']:+.3g} (positive: overrated)")
-    return "\n".join(lines)
+    further = {
+        "accuracy_pedigree": ("all records, by the pedigree alone: {:.3f}", "n"),
+        "accuracy_genotyped": ("the genotyped: {:.3f}", "n_genotyped"),
+        "accuracy_genotyped_pedigree": ("  by the pedigree alone: {:.3f}", "n_genotyped"),
+        "accuracy_genotyped_markers": ("  by the markers alone: {:.3f}", "n_genotyped"),
+        "accuracy_within": ("within groups: {:.3f}", "n"),
+        "bias": (
+            f"bias of new {summary['individuals']}, positive if overrated: {{:+.3g}}",
+            "n_new",
+        ),
+    }
+    for figure, (words, count) in further.items():
+        if (mean := weighted_mean(rows, figure, count)).n:
+            lines.append(f"{words.format(mean.value)} (n = {mean.n:,})")
+    if not lines:
+        return f"{trait}: no accuracy, since too few records are predicted, or all alike."
+    return "\n  ".join([f"{trait}:", *lines])

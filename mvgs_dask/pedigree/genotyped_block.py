@@ -31,6 +31,9 @@ class GenotypedBlock:
         self._across = sparse.csr_array(precision[others][:, self._own])
         self._of_ancestors = sparse.csr_array(precision[others][:, others])
 
+    def __len__(self) -> int:
+        return len(self._own)
+
     def prepare(self) -> None:
         """Factorise now, so that the memory in use includes the factor."""
         _ = self._across.shape[0] and self._factor
@@ -41,6 +44,20 @@ class GenotypedBlock:
         if self._across.shape[0]:
             result -= self._across.T @ self._for_ancestors(self._across @ values)
         return result
+
+    @cached_property
+    def founder_weights(self) -> tuple[np.ndarray, float]:
+        """S1 / 1'S1 for S = A_gg^-1, which estimates the founders' mean, and the 1 / 1'S1 left."""
+        weights = self.solve(np.ones((len(self), 1)))[:, 0]
+        return weights / weights.sum(), float(1 / weights.sum())
+
+    def solve_contrasts(self, values: np.ndarray) -> np.ndarray:
+        """`solve` for the deviations from that mean."""
+        return self.solve(values - self.founder_weights[0] @ values)
+
+    def drawn(self, random: np.random.Generator, count: int) -> np.ndarray:
+        """Genotyped x count draws from N(0, A_gg)."""
+        return self._ancestry.drawn(random.standard_normal((len(self._ancestry), count)))[self._own]
 
     def matrix(self) -> np.ndarray:
         """A_gg."""

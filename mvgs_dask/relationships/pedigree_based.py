@@ -14,6 +14,7 @@ from mvgs_dask.markers.operator import MarkerMatrix
 from mvgs_dask.pedigree.ancestry import Ancestry
 from mvgs_dask.pedigree.genotyped_block import GenotypedBlock
 from mvgs_dask.relationships.pedigree_candidates import ByParents
+from mvgs_dask.relationships.polygenic_share import missed_share
 from mvgs_dask.relationships.relations import CandidateSource, Relations
 from mvgs_dask.relationships.relationship import GeneticEffects, Relationship
 from mvgs_dask.relationships.stored_markers import model_markers, with_markers
@@ -43,6 +44,13 @@ class DenseBlock(NamedTuple):
 
     matrix: np.ndarray
     log_determinant: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class MarkerPenalised(GeneticEffects):
+    """A solution of single-step, of whose coefficients some act through the markers alone."""
+
+    penalty: np.ndarray  # those: genotyped x K
 
 
 class Pedigree(Relationship):
@@ -162,28 +170,34 @@ class SingleStep(Pedigree):
 
     Z is centred on the genotyped, whose mean is a fixed effect. If `anchored` it is centred on the
     founders instead, by their generalised least-squares allele frequencies, and G gains the
-    (1 - w) / 1'S1 that their error leaves. Genotyping the best animals does not bias that model.
+    (1 - w) / 1'S1 that their error leaves. The fixed effect's covariate grows with an
+    individual's genotyped descendants, so it follows the errors of the records on which parents
+    were chosen, and can double the trend. Anchoring is free of that.
     """
 
     stored_as = ("single-step",)
     name = "single-step"
     anchored = False  # set before the first product
+    allows_for_selection = False  # see `selective_genotyping`
 
     def __init__(
         self,
         ancestry: Ancestry,
         genotypes: MarkerMatrix,
         genotyped: np.ndarray,
-        polygenic: float,
+        polygenic: float | None,
     ) -> None:
+        """Without a `polygenic` share, it is what the markers' linkage shows that they miss."""
         super().__init__(ancestry)
+        self.block = GenotypedBlock(ancestry, genotyped, genotypes.memory)
+        if polygenic is None:
+            polygenic = missed_share(genotypes, self.block)
         self.genotypes, self.genotyped, self.polygenic = genotypes, genotyped, polygenic
         self.store = store = genotypes.store
         self.has_precision = polygenic >= 1e-4  # or else G may be singular
         means = store.markers["mean"].to_numpy()[store.markers["variance"].to_numpy() > 0]
         # Calls of inbred lines coded 0/1 stand for dosages of 0 and 2.
         self._unit = float((means * (store.ploidy - means)).sum() / 2)
-        self.block = GenotypedBlock(ancestry, genotyped, genotypes.memory)
         digest = hashlib.sha256(genotyped.astype("<i8").tobytes()).hexdigest()
         self.fingerprint += f":{digest}:{polygenic}:{store.fingerprint}"
 
@@ -198,11 +212,15 @@ class SingleStep(Pedigree):
         related += self.imputed(genomic + mean - (1 - self.polygenic) * among)
         return related
 
-    @cached_property
+    @property
     def founder_weights(self) -> tuple[np.ndarray, float]:
-        """S1 / 1'S1, by which the genotyped estimate the founders' mean, and the 1 / 1'S1 left."""
-        weights = self.block.solve(np.ones((len(self.genotyped), 1)))[:, 0]
-        return weights / weights.sum(), float(1 / weights.sum())
+        return self.block.founder_weights
+
+    def values(self, effects: GeneticEffects) -> np.ndarray:
+        values = super().values(effects)
+        if isinstance(effects, MarkerPenalised):
+            values -= self._from_genotyped(self.polygenic * effects.penalty)
+        return values
 
     def imputed(self, values: np.ndarray) -> np.ndarray:
         """A_.g S values: what the pedigree expects of everyone, given these of the genotyped."""
@@ -217,12 +235,12 @@ class SingleStep(Pedigree):
         """(G - w A_gg) weights as Z effects + mean: the effects, Z effects, and the mean."""
         share, totals = 1 - self.polygenic, weights.sum(axis=0)
         if self.anchored:
-            weights = weights - np.outer(self.founder_weights[0], totals)
+            weights = weights - np.outer(self.block.founder_weights[0], totals)
         effects = self.genotypes.transpose_multiply(weights) * (share / self._unit)
         genomic = self.genotypes.multiply(effects)
         if not self.anchored:
             return effects, genomic, np.zeros(len(totals))
-        to_founders, doubt = self.founder_weights
+        to_founders, doubt = self.block.founder_weights
         return effects, genomic, share * doubt * totals - to_founders @ genomic
 
     @property
@@ -251,7 +269,7 @@ class SingleStep(Pedigree):
         """G, from A_gg."""
         matrix = self.genotypes.gram(np.arange(len(among)))
         if self.anchored:
-            to_founders, doubt = self.founder_weights
+            to_founders, doubt = self.block.founder_weights
             matrix -= to_founders @ matrix
             matrix -= (matrix @ to_founders - doubt * self._unit)[:, None]
         matrix *= (1 - self.polygenic) / self._unit
@@ -281,7 +299,7 @@ class SingleStep(Pedigree):
         effects = standard[self.n_levels : -1] * np.sqrt((1 - share) / self._unit)
         genomic = self.genotypes.multiply(effects)
         if self.anchored:
-            to_founders, doubt = self.founder_weights
+            to_founders, doubt = self.block.founder_weights
             genomic += np.sqrt((1 - share) * doubt) * standard[-1] - to_founders @ genomic
         values += self.imputed(genomic + (share**0.5 - 1) * values[self.genotyped])
         return values

@@ -1,7 +1,8 @@
 """Generations of animals, selected on their own records and partly genotyped.
 
-Genes are dropped through the pedigree. Nine tenths of the founders' genetic variance lie at
-markers, and the rest is polygenic. Haplotypes are bits, 64 loci to a word.
+Genes are dropped through the pedigree. Nine tenths of the founders' genetic variance lie at 64
+loci of each chromosome, and the rest is polygenic. Those loci are not on the chip: its markers tag
+them by linkage disequilibrium. Haplotypes are bits, 64 loci to a word.
 """
 
 import math
@@ -10,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from mvgs_dask.covariance.structure import symmetric_root
 from mvgs_dask.linalg.tiles import TILE, row_tiles
@@ -24,6 +26,7 @@ PERMANENT_SHARE = 0.2  # of the residual covariance, where records are repeated
 _SIRES, _DAMS = 0.04, 0.5  # the shares of males and of females that are selected
 _LEAST_SIRES, _LEAST_GENERATION = 5, 20
 _ANCESTRAL = 200  # haplotypes, of which the founders' are mosaics
+_LINKED = 0.9  # the correlation between the liabilities of neighbouring ancestral alleles
 _MOST_CROSSOVERS = 6
 _GROUP_SIZE = 60  # records
 _WORD = 64
@@ -61,14 +64,14 @@ class HerdOptions:
 
     def n_bytes(self, n_traits: int) -> float:
         """About what a `Herd` takes at its peak."""
-        words = self.n_markers / self.n_chromosomes / _WORD + 1
+        words = self.n_markers / self.n_chromosomes / _WORD + 2
         haplotypes = 16 * max(words, 3 * self.n_chromosomes / self.n_generations)
         per_animal = 200 + 16 * n_traits + haplotypes
         return self.n_lines * per_animal + (self.n_records or self.n_lines) * (40 + 24 * n_traits)
 
 
 class Herd:
-    """`names`, `parents`, `generation` and `values` (true ones) are by animal, oldest first.
+    """`names`, `parents`, `generation`, `is_male` and true `values` are by animal, oldest first.
 
     `lines` are the names of the genotyped, whose calls `blocks` makes again at each pass.
     """
@@ -83,6 +86,7 @@ class Herd:
         self.names = np.array(numbered("A", size), object)
         self.parents = np.full((size, 2), -1, np.int32)
         self.generation = np.repeat(np.arange(count), np.diff(self._starts))
+        self.is_male = (np.arange(size) - self._starts[self.generation]) % 2 == 0
         self.values = np.empty((size, len(truth.traits)))
         self.records = pd.concat(self._breed(np.random.default_rng([seed, 0])), ignore_index=True)
         self.genotyped = self._choose_genotyped(np.random.default_rng([seed, 1]))
@@ -103,24 +107,25 @@ class Herd:
                 haplotypes[place[rows]] = self._born(
                     number, chromosome, rows, np.arange(size), ancestral, *origins
                 )
-            for word, start in enumerate(range(0, size, _WORD)):
-                loci = np.arange(start, min(start + _WORD, size))
+            chip = np.setdiff1d(np.arange(size), _causal(size))
+            for word in np.unique(chip // _WORD):
+                loci = chip[chip // _WORD == word]
                 markers = {
-                    "id": [f"M{first + locus + 1}" for locus in loci],
+                    "id": [f"M{first + number + 1}" for number in range(len(loci))],
                     "chromosome": str(chromosome + 1),
                     "position": ((loci + 0.5) * CHROMOSOME_BASES / size).astype(np.int64),
                     "counted_allele": "A",
                     "other_allele": "G",
                 }
                 dosages = _dosages(haplotypes[place[self.genotyped], :, word])
-                yield MarkerBlock(pd.DataFrame(markers), dosages[: len(loci)])
-            first += size
+                yield MarkerBlock(pd.DataFrame(markers), dosages[loci % _WORD])
+                first += len(loci)
 
     def _breed(self, random: np.random.Generator) -> Iterator[pd.DataFrame]:
         """Fill in the parents and the true values, and give each generation's records."""
         chromosomes, n_traits = range(self._options.n_chromosomes), self.values.shape[1]
         alleles = [self._ancestral(chromosome) for chromosome in chromosomes]
-        causal = [np.unique(np.linspace(0, a.shape[1] - 1, _WORD).astype(int)) for a in alleles]
+        causal = [_causal(own.shape[1]) for own in alleles]
         ancestral = [_packed(own[:, loci]) for own, loci in zip(alleles, causal, strict=True)]
         effects = random.standard_normal((len(chromosomes), _WORD, n_traits))
         root, haplotypes = symmetric_root(self._truth.genetic), [np.empty(0)] * len(chromosomes)
@@ -128,22 +133,22 @@ class Herd:
         for number in range(self._options.n_generations):
             rows = np.arange(*self._starts[number : number + 2])
             mates = _matings(merit, len(rows), random) if number else np.empty(0, int)
-            at_markers = np.zeros((len(rows), n_traits))
+            at_genes = np.zeros((len(rows), n_traits))
             for at in chromosomes:
                 origins = ancestral[at], haplotypes[at], mates
                 haplotypes[at] = self._born(number, at, rows, causal[at], *origins)
-                at_markers += _summed(haplotypes[at][:, :, 0], effects[at])
-            sampled = random.standard_normal(at_markers.shape)
+                at_genes += _summed(haplotypes[at][:, :, 0], effects[at])
+            sampled = random.standard_normal(at_genes.shape)
             if number:
                 self.parents[rows] = self._starts[number - 1] + mates
                 known = Ancestry(self.parents[: rows[-1] + 1]).sampling[rows, None]
                 polygenic = polygenic[mates].mean(axis=1) + known**0.5 * sampled
             else:  # so that the founders have just the covariance that was asked for
-                mean, polygenic = at_markers.mean(axis=0), sampled
-                whitening = np.linalg.pinv(symmetric_root(np.atleast_2d(np.cov(at_markers.T))))
-            at_markers = (at_markers - mean) @ whitening
+                mean, polygenic = at_genes.mean(axis=0), sampled
+                whitening = np.linalg.pinv(symmetric_root(np.atleast_2d(np.cov(at_genes.T))))
+            at_genes = (at_genes - mean) @ whitening
             self.values[rows] = (
-                (1 - POLYGENIC) ** 0.5 * at_markers + POLYGENIC**0.5 * polygenic
+                (1 - POLYGENIC) ** 0.5 * at_genes + POLYGENIC**0.5 * polygenic
             ) @ root
             if number < self._options.n_generations - 1:
                 records, merit = self._record(number, rows, random)
@@ -186,11 +191,15 @@ class Herd:
         return np.union1d(sires, others)
 
     def _ancestral(self, chromosome: int) -> np.ndarray:
-        """Haplotypes x the chromosome's markers."""
+        """Haplotypes x the chromosome's markers and causal loci."""
         n_markers, count = self._options.n_markers, self._options.n_chromosomes
-        size = (chromosome + 1) * n_markers // count - chromosome * n_markers // count
+        size = (chromosome + 1) * n_markers // count - chromosome * n_markers // count + _WORD
         random = np.random.default_rng([self._seed, 2, chromosome])
-        return random.random((_ANCESTRAL, size)) < random.uniform(0.1, 0.9, size)
+        liability = random.standard_normal((size, _ANCESTRAL))
+        for locus in range(1, size):
+            liability[locus] *= math.sqrt(1 - _LINKED**2)
+            liability[locus] += _LINKED * liability[locus - 1]
+        return special.ndtr(liability.T) < random.uniform(0.1, 0.9, size)
 
     def _born(
         self,
@@ -224,6 +233,11 @@ class Herd:
             pairs = of_parents[mates[tile]]
             result[tile] = (pairs[:, :, 0] & ~second) | (pairs[:, :, 1] & second)
         return result
+
+
+def _causal(n_loci: int) -> np.ndarray:
+    """Evenly spread among a chromosome's loci. The first and the last are two of them."""
+    return np.arange(_WORD) * (n_loci - 1) // (_WORD - 1)
 
 
 def _matings(merit: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:

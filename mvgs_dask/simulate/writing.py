@@ -121,6 +121,7 @@ def _write_herd(
 def write_herd_files(herd: Herd, truth: TrueCovariances, folder: Path) -> None:
     sires, dams = np.append(herd.names, "0")[herd.parents.T]
     pedigree = {"id": herd.names, "sire": sires, "dam": dams, "generation": herd.generation}
+    pedigree["sex"] = pd.Categorical.from_codes(herd.is_male.astype(np.int8), ["F", "M"])
     write_csv(folder / "pedigree.csv", pd.DataFrame(pedigree))
     write_csv(folder / "phenotypes.csv", herd.records)
     _write_covariances(truth, folder / "truth", herd.permanent)

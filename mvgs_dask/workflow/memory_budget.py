@@ -253,14 +253,20 @@ class MemoryBudget:
         hidden: Arrays = {"values without the fold's": 8 * whole.rows * whole.traits}
         predicting: Arrays = {
             "values of lines": (24 if model.line_effect else 12) * lines * shape.columns,
-            "places of the held-out values": 50 * whole.values * max(1 - self._folding.share, 0.2),
+            "places and values of an environment's records": 40 * whole.largest + 12 * whole.rows,
         }
+        # Of the model and of the simpler one: breeding values and genetic values.
+        each: Arrays = {"predictions of all records": 8 * whole.rows * whole.traits}
+        correcting = [each] * 4
+        if whole.fixed_terms:
+            correcting += [each, arrays.design(whole), arrays.building(whole)]
         stages: dict[str, list[Arrays]] = {
             "a fold's design": [design, hidden, arrays.building(shape)],
-            "a fold's predictions": [design, predicting],
+            "a fold's predictions": [design, hidden, predicting, each, each],
+            "a fold's corrections": correcting,
         }
         for name, parts in self._solving(shape, model, lines, cap, estimated).items():
-            stages[f"a fold's {name}"] = [design, hidden, *parts]
+            stages[f"a fold's {name}"] = [design, hidden, each, *parts]
         if self._folding.pooled and shape.columns > shape.traits:
             pooled = replace(
                 shape,

@@ -9,26 +9,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mvgs_dask.covariance.simple import Diagonal, Unstructured
-from mvgs_dask.design.building import fixed_residuals
-from mvgs_dask.design.design import Design
 from mvgs_dask.design.fixed_columns import FixedModel
 from mvgs_dask.design.formula import Factor
 from mvgs_dask.design.formula import Term as FixedTerm
 from mvgs_dask.design.names import NameIndex
 from mvgs_dask.design.records import read_records
-from mvgs_dask.design.replication import replicated_columns
 from mvgs_dask.design.usable_records import Records
 from mvgs_dask.markers.operator import MarkerMatrix
-from mvgs_dask.model.sharing import Shared
-from mvgs_dask.model.standard_terms import TermMaker
-from mvgs_dask.model.terms import Incidence, Term
-from mvgs_dask.model.variances import PERMANENT
-from mvgs_dask.options import ModelOptions
 from mvgs_dask.pedigree.ancestry import Ancestry
 from mvgs_dask.pedigree.parentage import contradicted_parents
 from mvgs_dask.pedigree.reading import PedigreeTable, read_pedigree
-from mvgs_dask.relationships.identity import Identity
 from mvgs_dask.relationships.pedigree_based import GENOTYPED_EFFECT, Origin, Pedigree, SingleStep
 from mvgs_dask.workflow.settings import Settings
 from mvgs_storage.common.errors import InputError, Notes
@@ -37,10 +27,8 @@ from mvgs_storage.stores.genotype_store import GenotypeStore
 from mvgs_storage.tables.cell_text import listed
 from mvgs_storage.tables.text import open_text
 
-DEFAULT_POLYGENIC = 0.1
 _SIRES = re.compile(r"(sire|father)[ _.]?(id|name|no|code)?", re.IGNORECASE)
 _CONSTANT = 1e-6  # range of a covariate
-_SELECTED = 8.0  # standard errors of independent records, which are half those of relatives
 _BYTES_PER_INDIVIDUAL = 200  # inbreeding, the order, and A^-1 of the genotyped and their ancestors
 _BYTES_PER_SHARE = 8 + 60  # a record's covariate, and each observation's entry while it is fitted
 
@@ -103,14 +91,19 @@ def read_with_pedigree(
         relationship = Pedigree(ancestry, origin)
     else:
         wrong = _check_parents(ancestry, genotyped, markers.store, names, notes)
-        share = DEFAULT_POLYGENIC if options.polygenic is None else options.polygenic
-        relationship = SingleStep(ancestry, markers, genotyped, share)
-        relationship.anchored = _anchors(relationship, records, options.genotyped_mean, notes)
-        if (
-            origin.base is None
-            and not relationship.anchored
-            and np.isin(records.line, genotyped).all()
-        ):
+        relationship = SingleStep(ancestry, markers, genotyped, options.polygenic)
+        if options.polygenic is None:
+            notes.inform(
+                f"By their linkage, the markers miss {relationship.polygenic:.0%} of the genetic "
+                "variance, which is left to the pedigree (--polygenic)."
+            )
+        # Where all with records are genotyped, their mean is the intercept and nothing is imputed.
+        is_mixed = not np.isin(records.line, genotyped).all()
+        relationship.allows_for_selection = is_mixed and options.genotyped_mean in (None, "auto")
+        relationship.anchored = (
+            relationship.allows_for_selection or options.genotyped_mean == "founders"
+        )
+        if origin.base is None and not relationship.anchored and not is_mixed:
             origin = replace(origin, base=genotyped, words="the mean of the genotyped individuals")
         relationship.origin = replace(origin, contradicted=wrong)
     relationship.permanent_environment = _has_permanent_environment(table, settings)
@@ -184,34 +177,6 @@ def _with_genotyped(
             f"The genotyped {listed(lines[twice])} are one individual of the pedigree."
         )
     return np.concatenate([table.names, absent]), rows
-
-
-def _anchors(relationship: SingleStep, records: Records, wanted: str | None, notes: Notes) -> bool:
-    """Whether to trace the markers to the founders, and not fit the mean of the genotyped.
-
-    That mean's covariate grows with an animal's genotyped descendants. If parents were chosen on
-    their records, it follows the records' errors, and its effect can double the trend.
-    """
-    if wanted not in (None, "auto"):
-        return wanted == "founders"
-    shares = relationship.imputed(np.ones((len(relationship.genotyped), 1)))[records.line]
-    if np.ptp(shares) <= _CONSTANT:
-        return False
-    left = fixed_residuals(records)
-    shares = fixed_residuals(replace(records, values=np.where(np.isnan(left), np.nan, shares)))
-    for trait, values, own in zip(records.traits, left.T, shares.T, strict=True):
-        both = ~np.isnan(own)
-        values, own = values[both], own[both]
-        if (values @ own) ** 2 * len(own) > _SELECTED**2 * (values @ values) * (own @ own):
-            notes.warn(
-                f"The records of {trait!r} go with being genotyped or having genotyped relatives, "
-                "as under selection. A fitted mean of the genotyped would then bias the trend, so "
-                "their markers were traced to the founders (--genotyped-mean founders). If "
-                "many were genotyped because of their own records, single-step still overstates "
-                "the trend and the differences between the young; genotype some at random too."
-            )
-            return True
-    return False
 
 
 def _check_parents(
@@ -317,27 +282,3 @@ def _with_shares(records: Records, pedigree: Pedigree, memory: int | None, notes
             per_trait=tuple(own + terms for own in fixed.per_trait),
         ),
     )
-
-
-def with_permanent_environment(
-    design: Design, model: ModelOptions
-) -> tuple[ModelOptions, tuple[TermMaker, ...]]:
-    """Without environments, repeated records get that term in the place of a line effect."""
-    if any(design.envs) or model.line_effect is False or not replicated_columns(design).any():
-        return model, ()
-    maker = _permanent_alone if model.covariance == "diag" else _permanent_together
-    return replace(model, line_effect=False), (maker,)
-
-
-def _permanent_alone(design: Design) -> list[Term]:
-    return _permanent(design, Diagonal)
-
-
-def _permanent_together(design: Design) -> list[Term]:
-    return _permanent(design, Unstructured)
-
-
-def _permanent(design: Design, kind: type[Diagonal] | type[Unstructured]) -> list[Term]:
-    size, repeated = len(design.lines), replicated_columns(design)
-    structure = Shared.among(kind(int(repeated.sum())), repeated)
-    return [Term(PERMANENT, Incidence(design.line, size), Identity(size), structure)]

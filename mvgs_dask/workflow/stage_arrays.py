@@ -76,13 +76,14 @@ def results(shape: Shape, model: ModelOptions, lines: int, markers: int) -> Arra
 
 
 def folds(shape: Shape) -> Arrays:
-    return {"folds": 4 * shape.rows * shape.traits, "predictions": FOLD_RESULT * shape.values}
+    results = FOLD_RESULT * (2 if shape.fixed_terms else 1)  # with their corrections
+    return {"folds": 4 * shape.rows * shape.traits, "predictions": results * shape.values}
 
 
 def scoring(shape: Shape, lines: int) -> Arrays:
     return {
         "values net of fixed effects": 8 * shape.rows * shape.traits,
-        "observed values, predictions and labels": (8 + 4 * 4 + 6 * 2) * shape.values,
+        "observed values, predictions and labels": (8 + 9 * 4 + 6 * 2) * shape.values,
         "indices that sort them": 6 * 8 * shape.values,
         "index of names": 60 * lines,
         "the writers": 20e6,

@@ -123,10 +123,10 @@ def test_forward_is_a_fit_to_the_earlier_years_with_new_and_tested_lines_apart(
     assert table["status"].eq("tested").equals(tested)
     errors = {}
     for status, own in (("new", table[~tested]), ("tested", table[tested])):
-        line = stats.linregress(own["genetic_value"], own["observed"])
+        line = stats.linregress(own["predicted"], own["observed"])
         found = row[[f"n_{status}", f"accuracy_{status}", f"slope_{status}"]].tolist()
         assert found == pytest.approx([len(own), line.rvalue, line.slope], abs=1e-5)
-        errors[status] = (own["genetic_value"] - own["observed"]).mean()
+        errors[status] = (own["predicted"] - own["observed"]).mean()
     assert row["bias"] == pytest.approx(errors["new"] - errors["tested"], abs=1e-5)
     assert accuracy["accuracy"].mean() > accuracy["accuracy_gebv"].mean()
 

@@ -62,6 +62,8 @@ def herd(tmp_path_factory):
 def fitted(herd, polygenic=None, **options):
     genotypes = None if polygenic is None else herd.calls.iloc[herd.genotyped]
     options = {"pedigree": herd.pedigree, "variances": herd.folder, **herd.options} | options
+    if genotypes is not None:
+        options = {"genotyped_mean": "fitted"} | options
     return mvgs.fit(genotypes, herd.records, polygenic=polygenic, **options)
 
 

@@ -100,7 +100,7 @@ def test_selection_does_not_inflate_the_trend_unless_the_mean_is_fitted(herd):
 
     assert gain(traced.gebv[:, 0]) == pytest.approx(gain(true), rel=0.15)
     assert gain(fitted.gebv[:, 0]) > 1.5 * gain(true)
-    assert "traced to the founders" in " ".join(traced.summary["warnings"])
+    assert traced.summary["genotyped_mean"] == "founders" and not traced.summary["warnings"]
     assert "distorts the trend" in " ".join(fitted.summary["warnings"])
 
 

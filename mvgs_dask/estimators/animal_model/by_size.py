@@ -7,6 +7,7 @@ import numpy as np
 
 from mvgs_dask.estimators import driver
 from mvgs_dask.estimators.animal_model.record_solver import RecordSolver, solver_bytes
+from mvgs_dask.estimators.animal_model.selective_genotyping import PenalisedSolver, penalised_solver
 from mvgs_dask.estimators.monitor import Monitor
 from mvgs_dask.estimators.problem import Problem, Solution
 from mvgs_dask.estimators.reml import reml_fit, routes
@@ -48,7 +49,12 @@ def with_pedigree_method(problem: Problem) -> Problem:
 
 def solve(problem: Problem) -> Solution:
     """The solution, whose details say what the base is."""
-    solution = _iterated(problem) if _iterates(problem) else reml_fit.solve(problem)
+    if not _iterates(problem):
+        solution = _allowing_for_selection(problem, reml_fit.solve(problem))
+    elif problem.known is None:
+        solution = _allowing_for_selection(problem, _iterated(problem))
+    else:  # which allows for it from the start
+        solution = _iterated(problem)
     pedigree = pedigree_of(problem.relationships)
     assert pedigree is not None
     details = {"base": pedigree.origin.words, "n_genotyped": len(pedigree.genotyped)}
@@ -101,7 +107,8 @@ def _iterated(problem: Problem) -> Solution:
     if problem.run.client is not None and problem.relationships[0].store is None:
         problem.notes.warn("The workers stay idle: they share out products with genotypes only.")
     with blas_threads(1), holding_calls(problem, needed):
-        solver, monitor = RecordSolver(model), Monitor(problem)
+        penalised = problem.known and penalised_solver(problem, problem.known)
+        solver, monitor = penalised or RecordSolver(model), Monitor(problem)
         state = checkpoints.load(driver.STAGE) if checkpoints else None
         solver.restore(state)
         update = _update_for(problem, solver)
@@ -112,13 +119,15 @@ def _iterated(problem: Problem) -> Solution:
         if update.estimates and monitor.converged:
             solver.settle(variances, problem.run.tolerance / 10)
         fixed, weighted = solver.finish(variances)
-    outcome, genetic = update.conclude(variances), model.terms[0]
+    outcome = update.conclude(variances)
     details = {"conjugate_gradient_steps": solver.steps} | outcome.details
+    if penalised:
+        details |= _of_selection(problem, penalised)
     if monitor.seconds:
         details["seconds_per_sweep"] = float(np.median(monitor.seconds))
     return Solution(
         variances=variances,
-        effects=(genetic.relationship.effects(solver.sums(genetic) @ variances[genetic.key]),),
+        effects=(solver.genetic_effects(variances),),
         fixed=tuple(fixed),
         weighted_residuals=weighted.astype(np.float32),
         converged=monitor.converged,
@@ -128,6 +137,35 @@ def _iterated(problem: Problem) -> Solution:
         bent=outcome.bent,
         details=details,
     )
+
+
+def _allowing_for_selection(problem: Problem, solution: Solution) -> Solution:
+    """The solution again, at the same variances, if the genotyped are selected."""
+    variances, needed = solution.variances, solver_bytes(problem.mixed_model.sizes, 2)
+    with blas_threads(1):
+        if (solver := penalised_solver(problem, variances)) is None:
+            return solution
+        with holding_calls(problem, needed):
+            solver.restore({"weighted_0": solution.weighted_residuals})
+            settled = solver.settle(variances, problem.run.tolerance / 10)
+            fixed, weighted = solver.finish(variances)
+    return replace(
+        solution,
+        effects=(solver.genetic_effects(variances),),
+        fixed=tuple(fixed),
+        weighted_residuals=weighted.astype(np.float32),
+        converged=solution.converged and settled,
+        details=solution.details | _of_selection(problem, solver),
+    )
+
+
+def _of_selection(problem: Problem, solver: PenalisedSolver) -> dict[str, float]:
+    excess = float(solver.excess.max())
+    problem.say(
+        f"Through selection, the genotyped vary {excess:.0%} more than the pedigree expects. "
+        "That is allowed for, so that it does not inflate the marker effects."
+    )
+    return {"selection_excess": excess}
 
 
 def _update_for(problem: Problem, solver: RecordSolver) -> VarianceUpdate:

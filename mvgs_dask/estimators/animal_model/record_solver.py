@@ -24,6 +24,7 @@ from mvgs_dask.model.mixed_model import MixedModel
 from mvgs_dask.model.sizes import ModelSizes
 from mvgs_dask.model.terms import Term
 from mvgs_dask.model.variances import RESIDUAL, TermKey, Variances
+from mvgs_dask.relationships.relationship import GeneticEffects
 
 STEPS_IN_A_SWEEP = 10
 _MOST_STEPS = 5000
@@ -72,7 +73,9 @@ class RecordSolver:
 
     rounding_error = 0.0  # it sums in double precision
 
-    def __init__(self, model: MixedModel) -> None:
+    def __init__(self, model: MixedModel, n_further: int = 0) -> None:
+        """A subclass may add `n_further` equations after the records', with a response of zero."""
+        self._size = model.design.n_observations + n_further
         self.model, self._design = model, model.design
         self._records, self._contrasts = RecordBlocks(model.design), Contrasts(model.design)
         self._related = [term for term in model.terms if not term.relationship.independent]
@@ -86,7 +89,7 @@ class RecordSolver:
         if number not in self._answers:
             size = self._design.n_columns
             images = {t.key: np.zeros((t.incidence.n_levels, size)) for t in self._related}
-            self._answers[number] = _Answer(np.zeros(self._design.n_observations), images)
+            self._answers[number] = _Answer(np.zeros(self._size), images)
         self._answer, self._values = self._answers[number], values
         self._search: _Search | None = None
 
@@ -118,7 +121,12 @@ class RecordSolver:
 
     def sums(self, term: Term) -> np.ndarray:
         """Z'x: levels x K."""
-        return level_sums(term.incidence, self._design, self._answer.weighted)
+        return self._sums(term, self._answer.weighted)
+
+    def genetic_effects(self, variances: Variances) -> GeneticEffects:
+        """The solution of the first term."""
+        term = self.model.terms[0]
+        return term.relationship.effects(self.sums(term) @ variances[term.key])
 
     def sampled_values(self) -> np.ndarray:
         assert self._variances is not None
@@ -130,7 +138,8 @@ class RecordSolver:
         """Each column's fixed effects, and P y."""
         self._search = None
         self._reweigh(variances)
-        return self._contrasts.remove(self._left(variances)), self._answer.weighted
+        fixed = self._contrasts.remove(self._left(variances))
+        return fixed, self._answer.weighted[: self._design.n_observations]
 
     def state(self) -> State:
         return {f"weighted_{number}": own.weighted for number, own in self._answers.items()}
@@ -139,7 +148,8 @@ class RecordSolver:
         self._answers.clear()
         for name in (name for name in state or () if name.startswith("weighted_")):
             assert state is not None
-            answer = _Answer(np.array(state[name]), self._images(state[name]))
+            weighted = self._padded(state[name][: self._size])
+            answer = _Answer(weighted, self._images(weighted))
             self._answers[int(name.removeprefix("weighted_"))] = answer
         self.respond(0, None)
 
@@ -168,7 +178,7 @@ class RecordSolver:
 
     def _start(self, variances: Variances) -> _Search:
         self._reweigh(variances)
-        response = np.array(self._response, np.float64)
+        response = self._padded(self._response)
         self._contrasts.remove(response)
         whole = float(response @ self._precondition(response))
         del response
@@ -184,13 +194,23 @@ class RecordSolver:
     def _left(self, variances: Variances) -> np.ndarray:
         """y - V x."""
         fitted = self._covary(self._answer.weighted, self._answer.images, variances)
-        return np.subtract(self._response, fitted, out=fitted)
+        fitted[: self._design.n_observations] -= self._response
+        return np.negative(fitted, out=fitted)
+
+    def _padded(self, values: np.ndarray) -> np.ndarray:
+        result = np.zeros(self._size)
+        result[: len(values)] = values
+        return result
+
+    def _sums(self, term: Term, vector: np.ndarray) -> np.ndarray:
+        return level_sums(term.incidence, self._design, vector)
+
+    def _image(self, term: Term, vector: np.ndarray) -> np.ndarray:
+        """A Z'x."""
+        return term.relationship.product(self._sums(term, vector))
 
     def _images(self, vector: np.ndarray) -> dict[TermKey, np.ndarray]:
-        return {
-            term.key: term.relationship.product(level_sums(term.incidence, self._design, vector))
-            for term in self._related
-        }
+        return {term.key: self._image(term, vector) for term in self._related}
 
     def _covary(
         self, vector: np.ndarray, images: dict[TermKey, np.ndarray], variances: Variances
@@ -199,7 +219,7 @@ class RecordSolver:
         result = self._records.times(self._residual, residual.incidence.values, vector)
         for term in terms:
             image = images.get(term.key)
-            image = level_sums(term.incidence, self._design, vector) if image is None else image
+            image = self._sums(term, vector) if image is None else image
             add_effects(term.incidence, self._design, image @ variances[term.key], result)
         return result
 

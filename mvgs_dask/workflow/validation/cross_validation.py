@@ -24,12 +24,13 @@ from mvgs_dask.workflow.settings import (
     options_among,
 )
 from mvgs_dask.workflow.summary import describe_run, so_far
+from mvgs_dask.workflow.validation.corrections import as_scored
 from mvgs_dask.workflow.validation.fold_fits import FoldFits
 from mvgs_dask.workflow.validation.folds import assign_folds
 from mvgs_dask.workflow.validation.memory_needs import folding_of, require_fits
 from mvgs_dask.workflow.validation.schemes import Scheme
 from mvgs_dask.workflow.validation.scores import score
-from mvgs_dask.workflow.validation.single_step_parts import add_parts, as_scored, predict_with_parts
+from mvgs_dask.workflow.validation.single_step_parts import add_parts, predict_with_parts
 from mvgs_storage.common.errors import InputError, Notes, logger
 from mvgs_storage.common.resources import release_memory
 from mvgs_storage.tables.cell_text import listed
@@ -163,7 +164,8 @@ class ValidationJob:
         restate = partial(make_problem, relationships=inputs.relationships, settings=settings)
         outliers = OutlierCheck(inputs.records, settings.model.outliers, restate)
         # For scoring alone: each fold judges its own records, so that nothing leaks.
-        self._scored = outliers.screen(inputs.records, whole.design, self.notes)
+        scored = outliers.screen(inputs.records, whole.design, self.notes)
+        scored = as_scored(scored, inputs.relationships)
         del whole
         release_memory()
         folds = assign_folds(inputs.records, scheme, settings.run.seed, self.notes)
@@ -173,7 +175,7 @@ class ValidationJob:
         # A worker runs one fold on each of its threads.
         threads = 1 if self._client else settings.run.threads
         run = replace(settings.run, client=None, threads=threads)
-        self._fits = FoldFits(inputs, replace(settings, run=run), folds)
+        self._fits = FoldFits(inputs, replace(settings, run=run), folds, scored)
         if settings.run.memory is not None and self._client is None:
             require_fits(self._fits, settings.run.memory)
 
@@ -187,7 +189,7 @@ class ValidationJob:
         self._report(states)
         accuracy, predictions = score(
             fits.inputs.records,
-            fixed_residuals(as_scored(self._scored, fits.inputs)),
+            fixed_residuals(fits.scored),
             scheme,
             fits.folds,
             states,
@@ -201,7 +203,7 @@ class ValidationJob:
             )
         simpler = "one main effect" if fits.folds.new_environments else "the univariate model"
         about = {"scheme": scheme.name, "question": scheme.question, "compared_with": simpler}
-        accuracy.attrs |= about
+        accuracy.attrs |= about | {"individuals": self._described["individuals"]}
         summary = {
             "converged": all(state["converged"] for state in states),
             "sweeps": int(max(state["sweeps"] for state in states)),
@@ -234,6 +236,9 @@ class ValidationJob:
             if all("refusal" in state for state in states):
                 raise InputError(cause)
             self.notes.warn(cause)
+        for state in states:
+            for text in state.get("covariate_warnings", ()):
+                self.notes.warn(str(text))
         if failed := [name for name, state in named.items() if not state["converged"]]:
             self.notes.warn(f"The folds {listed(failed)} have NOT converged. Raise --max-sweeps.")
         if bent := sum(bool(state["bent"]) for state in states):

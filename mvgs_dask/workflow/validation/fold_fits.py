@@ -5,19 +5,23 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from mvgs_dask.cluster.tasks import task_seed
 from mvgs_dask.design.building import build_design
 from mvgs_dask.design.design import Design
 from mvgs_dask.design.regrouping import pooled
+from mvgs_dask.design.usable_records import Records
 from mvgs_dask.engine.checkpoints import State
 from mvgs_dask.estimators.methods import estimate
 from mvgs_dask.estimators.problem import Problem, Solution
+from mvgs_dask.linalg.sparse_matrices import members
 from mvgs_dask.outliers.handling import OutlierCheck
 from mvgs_dask.prediction.new_environments import new_columns
 from mvgs_dask.results.assembly import line_values
 from mvgs_dask.workflow.inputs import Inputs, make_problem
 from mvgs_dask.workflow.settings import Settings
+from mvgs_dask.workflow.validation.corrections import fixed_parts
 from mvgs_dask.workflow.validation.folds import Folds
 from mvgs_storage.common.errors import InputError, Notes
 from mvgs_storage.common.resources import TooLittleMemory, release_memory
@@ -37,13 +41,15 @@ class FoldFits:
     inputs: Inputs
     settings: Settings
     folds: Folds
+    scored: Records  # those that the predictions are compared with, and their fixed effects
 
     def predict(self, fold: int) -> State:
         """The fold's results, as a checkpoint keeps them.
 
         `predictions` (breeding values) and `genetic_values` are 2 x held-out values, in the order
         of `np.nonzero`: of the model, then of the simpler one. `fitted_means` is traits x
-        environments: the model's mean genetic value over the records that it was fitted to.
+        environments: the model's mean genetic value over the records that it was fitted to, as it
+        is scored. With fixed effects, `corrections` are what these take of the four rows.
         """
         try:
             problem, outliers = self._problem(fold)
@@ -53,13 +59,17 @@ class FoldFits:
             raise
         release_memory()
         problem, solution = outliers.solve(problem)
-        state = simpler = self._predicted(problem, solution, fold)
+        state, values = self._predicted(problem, solution, fold)
+        simpler, of_simpler = state, values
         del solution, outliers
         if problem.design.n_columns > 1:
             problem = self._simpler(problem)
             release_memory()
-            simpler = self._predicted(problem, estimate(problem), fold)
-        both = {name: np.array([state[name], simpler[name]]) for name in _PREDICTED}
+            simpler, of_simpler = self._predicted(problem, estimate(problem), fold)
+        del problem
+        values = np.array([values[0], of_simpler[0], values[1], of_simpler[1]])
+        del of_simpler
+        both = self._held_out(values, fold)
         converged, bent = state["converged"] & simpler["converged"], state["bent"] | simpler["bent"]
         return state | both | {"converged": np.array(converged), "bent": np.array(bent)}
 
@@ -74,6 +84,8 @@ class FoldFits:
     def resumed(self, fold: int, state: State | None) -> State | None:
         """A checkpoint's state if it can stand for `predict`, and otherwise None."""
         if state is None or not state["converged"]:
+            return None
+        if self.scored.fixed is not None and "corrections" not in state:
             return None
         if "genetic_values" in state:
             return state
@@ -106,50 +118,59 @@ class FoldFits:
         known = problem.known and problem.known.without_covariances()
         return replace(problem, model=model, known=known)
 
-    def _predicted(self, problem: Problem, solution: Solution, fold: int) -> State:
+    def _predicted(
+        self, problem: Problem, solution: Solution, fold: int
+    ) -> tuple[State, np.ndarray]:
+        """How the fit went, and its breeding and genetic values: 2 x records x traits."""
         records, design = self.inputs.records, problem.design
         release_memory()
         values = line_values(problem, solution)
         gebv, whole = values.gebv, values.whole
         fitted = dict(zip(_keys(design), np.eye(design.n_columns), strict=True))
-        regressed = self._from_covariates(problem, solution)
-        row, trait = np.nonzero(self.folds.fold == fold)
-        column = trait * len(records.envs) + records.env[row]
-        order = np.argsort(column, kind="stable")
-        predicted = np.full((2, len(row)), np.nan, np.float32)
-        for own in np.split(order, np.flatnonzero(np.diff(column[order])) + 1) if len(row) else ():
-            key = records.traits[trait[own[0]]], records.envs[records.env[row[own[0]]]]
-            lines = records.line[row[own]]
-            plain = fitted.get(key, _mean_of_columns(design, key[0]))
-            if key in fitted or key in regressed or not self.folds.at_random:
-                predicted[0, own] = gebv[lines] @ regressed.get(key, plain).astype(np.float32)
-                # Covariates say nothing of what a line carries beyond its breeding value.
-                beyond = (whole[lines] - gebv[lines]) @ plain.astype(np.float32)
-                predicted[1, own] = predicted[0, own] + beyond
-        return {
-            **dict(zip(_PREDICTED, predicted, strict=True)),
-            "fitted_means": self._fitted_means(design, whole),
+        notes = Notes(silent=True)
+        regressed = self._from_covariates(problem, solution, notes)
+        predicted = np.full((2, *records.values.shape), np.nan, np.float32)
+        for rows in members(records.env):
+            lines, env = records.line[rows], records.envs[records.env[rows[0]]]
+            for trait in np.flatnonzero((self.folds.fold[rows] == fold).any(axis=0)):
+                key = records.traits[trait], env
+                plain = fitted.get(key, _mean_of_columns(design, key[0]))
+                if key in fitted or key in regressed or not self.folds.at_random:
+                    own = _weighted_sums(gebv, lines, regressed.get(key, plain))
+                    # Covariates say nothing of what a line carries beyond its breeding value.
+                    beyond = _weighted_sums(whole, lines, plain) - _weighted_sums(
+                        gebv, lines, plain
+                    )
+                    predicted[:, rows, trait] = own, own + beyond
+        state = {
             "converged": np.array(solution.converged),
             "sweeps": np.array(len(solution.errors)),
             "bent": np.array(solution.bent),
+            "covariate_warnings": np.array(notes.warnings, str),
         }
+        return state, predicted
 
-    def _from_covariates(self, problem: Problem, solution: Solution) -> Weights:
+    def _held_out(self, values: np.ndarray, fold: int) -> State:
+        """The fold's part of the four sets of predictions, which are 4 x records x traits."""
+        records, held = self.scored, self.folds.fold == fold
+        state = dict(zip(_PREDICTED, np.split(values[:, held], 2), strict=True))
+        whole = values[2]
+        if records.fixed is not None:
+            release_memory()
+            parts = fixed_parts(records, values)
+            state["corrections"], whole = parts[:, held], whole - parts[2]
+        whole[self.folds.hidden(fold) | np.isnan(records.values)] = np.nan
+        means = pd.DataFrame(whole).groupby(records.env).mean().reindex(range(len(records.envs)))
+        return state | {"fitted_means": means.to_numpy(float).T}
+
+    def _from_covariates(self, problem: Problem, solution: Solution, notes: Notes) -> Weights:
         design = problem.design
         if self.inputs.covariates is None or not any(design.envs):
             return {}
         covariance = np.sum(solution.variances.rescaled(design.scale).genetic, axis=0)
         labels = design.traits, design.envs, design.scale
-        new = new_columns(covariance, *labels, self.inputs.covariates, problem.notes)
+        new = new_columns(covariance, *labels, self.inputs.covariates, notes)
         return dict(zip(zip(new.traits, new.envs, strict=True), new.weights.T, strict=True))
-
-    def _fitted_means(self, design: Design, values: np.ndarray) -> np.ndarray:
-        records = self.inputs.records
-        means = np.full((len(records.traits), len(records.envs)), np.nan)
-        for column, (trait, env) in enumerate(_keys(design)):
-            mean = values[design.line[design.span(column)], column].mean(dtype=float)
-            means[np.ix_(records.traits == trait, records.envs == env)] = mean
-        return means
 
     def _unfitted(self, fold: int, cause: InputError) -> State:
         nothing = np.full((2, np.count_nonzero(self.folds.fold == fold)), np.nan, np.float32)
@@ -159,6 +180,12 @@ class FoldFits:
             "bent": np.array(False),
             "refusal": np.array(str(cause)),
         }
+
+
+def _weighted_sums(values: np.ndarray, lines: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """values[lines] @ weights, without a copy of the columns that have no weight."""
+    used = np.flatnonzero(weights)
+    return values[np.ix_(lines, used)] @ weights[used].astype(np.float32)
 
 
 def _keys(design: Design) -> list[tuple[str, str]]:

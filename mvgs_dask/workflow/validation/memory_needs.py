@@ -29,7 +29,7 @@ def require_fits(fits: FoldFits, cap: int) -> None:
         return
     folds, least = fits.folds, 0
     sizes = np.bincount(folds.fold.ravel() + 1, minlength=len(folds.names) + 1)[1:]
-    states = FOLD_RESULT * int(sizes.sum())
+    states = FOLD_RESULT * int(sizes.sum()) * (1 if fits.scored.fixed is None else 2)
     for problem in fits.models(len(sizes) - 1 if folds.forward else int(sizes.argmin())):
         release_memory()
         try:

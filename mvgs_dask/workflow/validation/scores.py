@@ -10,6 +10,7 @@ from mvgs_dask.workflow.validation.schemes import Scheme
 
 _LEAST_RECORDS = 3  # behind an accuracy
 _LEAST_LINES = 3  # behind that of a part of the lines
+_VALUES = ["gebv", "gebv_univariate", "genetic_value", "genetic_value_univariate"]
 _BY_TESTED_PARENTS = ("no_parents", "one_parent", "two_parents")
 
 
@@ -26,6 +27,7 @@ def score(
     `observed` is records x traits, net of fixed effects. `columns` are the traits and environments.
     """
     predictions = _predictions(records, scheme, folds, states, observed)
+    corrections = gathered(folds, states, "corrections", len(_VALUES), 0)
     keys = ["trait", "env", "fold"] if folds.forward else ["trait", "env"]
     trials = predictions.groupby(keys, observed=True)
     order = {column: place for place, column in enumerate(columns)}
@@ -33,7 +35,9 @@ def score(
     for key, at in sorted(trials.indices.items(), key=lambda item: item[1][0]):
         if key[:2] not in order:
             continue
-        held = predictions.take(at).dropna(subset=["observed", "gebv", "gebv_univariate"])
+        held = predictions.take(at)
+        held[_VALUES] -= corrections[:, at].T
+        held = held.dropna(subset=["observed", "gebv", "gebv_univariate"])
         row = {"trait": key[0], "env": key[1], **_agreement(held)}
         if scheme.families is not None:
             row["accuracy_within"] = _within_groups(held)
@@ -43,7 +47,19 @@ def score(
                 base = _earlier_error(records, folds, fold, states[fold], observed, key[:2])
             row |= {"bias": _bias(held, base), "time": key[2]}
         rows.append(((order[key[:2]], fold if folds.forward else 0), row))
+    predictions["predicted"] = predictions["genetic_value"] - corrections[2]
     return pd.DataFrame([row for _, row in sorted(rows, key=lambda pair: pair[0])]), predictions
+
+
+def gathered(folds: Folds, states: list[State], name: str, size: int, absent: float) -> np.ndarray:
+    """The folds' `size` x held-out values of this name, in the order of predictions.csv."""
+    trait, row = np.nonzero(folds.fold.T >= 0)
+    fold, values = folds.fold[row, trait], np.empty((size, len(row)), np.float32)
+    for number, state in enumerate(states):
+        own = np.flatnonzero(fold == number)
+        own = own[np.argsort(row[own], kind="stable")]  # a state has them record by record
+        values[:, own] = state.get(name, absent)
+    return values
 
 
 def _predictions(
@@ -51,21 +67,14 @@ def _predictions(
 ) -> pd.DataFrame:
     trait, row = np.nonzero(folds.fold.T >= 0)
     fold = folds.fold[row, trait]
-    predicted = np.empty((4, len(row)), np.float32)
-    for number, state in enumerate(states):
-        own = np.flatnonzero(fold == number)
-        own = own[np.argsort(row[own], kind="stable")]  # a state has them record by record
-        predicted[:2, own], predicted[2:, own] = state["predictions"], state["genetic_values"]
+    gebv, whole = (gathered(folds, states, n, 2, np.nan) for n in ("predictions", "genetic_values"))
     table = {
         "id": pd.Categorical.from_codes(records.line[row], records.lines),
         "trait": pd.Categorical.from_codes(trait, records.traits),
         "env": pd.Categorical.from_codes(records.env[row], records.envs),
         "fold": pd.Categorical.from_codes(fold, folds.names),
         "observed": observed[row, trait],
-        "gebv": predicted[0],
-        "gebv_univariate": predicted[1],
-        "genetic_value": predicted[2],
-        "genetic_value_univariate": predicted[3],
+        **dict(zip(_VALUES, [*gebv, *whole], strict=True)),
         "status": _statuses(records, folds, row, fold),
     }
     if scheme.families is not None:
