@@ -60,9 +60,7 @@ def command(
     with folder.claimed():
         with connect(workers, scheduler, keywords["threads"]) as client:
             settings = Settings.of(keywords | {"client": client, "scratch": folder.scratch})
-            job = ValidationJob(
-                genotypes, phenotypes, settings.resuming(folder.earlier_method()), scheme
-            )
+            job = ValidationJob(genotypes, phenotypes, settings, scheme)
             if not folder.begin(job.identity):
                 return 0
             result = job.run(folder.checkpoint)

@@ -64,7 +64,7 @@ def fit_to_folder(
     with folder.claimed():
         with connect(workers, scheduler, keywords.get("threads")) as client:
             settings = Settings.of(keywords | {"client": client, "scratch": folder.scratch})
-            job = Job(genotypes, phenotypes, settings.resuming(folder.earlier_method()))
+            job = Job(genotypes, phenotypes, settings)
             if not folder.begin(job.identity):
                 return True
             fit = job.run(folder.checkpoint)

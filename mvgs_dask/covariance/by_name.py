@@ -4,14 +4,12 @@ import re
 
 import numpy as np
 
-from mvgs_dask.covariance.compound import CompoundSymmetry, LineEffect
+from mvgs_dask.covariance.compound import CompoundSymmetry
 from mvgs_dask.covariance.factor import FactorAnalytic
 from mvgs_dask.covariance.separable import SeparableFactorAnalytic
 from mvgs_dask.covariance.simple import Diagonal, Unstructured
 from mvgs_dask.covariance.structure import Structure, codes_of
 from mvgs_storage.common.errors import InputError
-
-__all__ = ["Structure", "line_structure", "residual_structure", "structure_for"]
 
 
 def structure_for(
@@ -40,16 +38,6 @@ def structure_for(
             return FactorAnalytic(size, max(ranks))
         return SeparableFactorAnalytic(trait, env, ranks, np.ones(size) if scale is None else scale)
     raise InputError(f"Unknown covariance {name!r}; use us, diag, cs, faN or sfaT,E.")
-
-
-def line_structure(
-    traits: np.ndarray, envs: np.ndarray, interact: np.ndarray | bool = True
-) -> Structure:
-    """A main effect over the traits, and an interaction over those with a column to `interact`."""
-    trait, env = codes_of(traits)[1], codes_of(envs)[1]
-    if env.max() == 0:
-        return Unstructured(len(traits))
-    return LineEffect(trait, env, np.broadcast_to(interact, len(traits)))
 
 
 def residual_structure(

@@ -12,8 +12,7 @@ class CompoundSymmetry(Structure):
     """D (A (x) J + B (x) (I - c J)) D, with A and B over traits, and J, I over environments.
 
     Each pair of traits has one correlation within environments and one between them. With
-    c = 1 / environments these take any values that a covariance allows; with `nested`, c = 0, and
-    A and B are the covariances of a main effect and of its interaction with the environment.
+    c = 1 / environments these take any values that a covariance allows.
 
     The parameters of D are its square roots: a negative entry would turn its column's correlations
     round, and give one pair of traits both r and -r.
@@ -21,14 +20,13 @@ class CompoundSymmetry(Structure):
 
     name = "cs"
 
-    def __init__(self, trait: np.ndarray, env: np.ndarray, nested: bool = False) -> None:
+    def __init__(self, trait: np.ndarray, env: np.ndarray) -> None:
         self.size = len(trait)
-        self._trait, self._env, self._nested = trait, env, nested
+        self._trait = trait
         self._n_traits = int(trait.max()) + 1
-        self.n_factors = self._n_traits if nested else 0
         self._indicator = np.eye(self._n_traits)[trait]
         self._same_env = env[:, None] == env
-        self._centring = 0.0 if nested else 1 / (int(env.max()) + 1)
+        self._centring = 1 / (int(env.max()) + 1)
         self._contrast = self._same_env - self._centring
 
     @classmethod
@@ -92,15 +90,6 @@ class CompoundSymmetry(Structure):
             np.concatenate([free, free_main.ravel(), free_interaction.ravel()]),
         )
 
-    def loadings(self, parameters: np.ndarray) -> np.ndarray:
-        if not self._nested:
-            return super().loadings(parameters)
-        deviations, main, _ = self._split(parameters)
-        return deviations[:, None] * main[self._trait]
-
-    def specific_groups(self) -> np.ndarray:
-        return self._env if self._nested else super().specific_groups()
-
     def _split(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         main, interaction = parameters[self.size :].reshape(2, self._n_traits, self._n_traits)
         return parameters[: self.size] ** 2, main, interaction
@@ -123,18 +112,3 @@ class CompoundSymmetry(Structure):
             total = self._by_traits(weights)
             means.append(self._by_traits(weights * bounded) / np.where(total > 0, total, 1))
         return means
-
-
-class LineEffect(CompoundSymmetry):
-    """The nested form, with B held at zero but for the traits of the columns that `interact`."""
-
-    def __init__(self, trait: np.ndarray, env: np.ndarray, interact: np.ndarray) -> None:
-        super().__init__(trait, env, nested=True)
-        self._interacts = np.bincount(trait, interact) > 0
-        self._contrast *= np.outer(self._interacts[trait], self._interacts[trait])
-
-    def constrain(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        kept = np.ones(len(parameters), dtype=bool)
-        kept[-(self._n_traits**2) :] = np.repeat(self._interacts, self._n_traits)
-        values, free = super().constrain(parameters * kept)
-        return values, free & kept

@@ -62,6 +62,20 @@ class Unstructured(Structure):
         return factor
 
 
+class Factored(Unstructured):
+    """Unstructured, with all of it in `loadings`: solvers then take it out of their blocks."""
+
+    def __init__(self, size: int) -> None:
+        super().__init__(size)
+        self.n_factors = size
+
+    def loadings(self, parameters: np.ndarray) -> np.ndarray:
+        return self._factor(parameters)
+
+    def specific_groups(self) -> np.ndarray:
+        return np.arange(self.size)
+
+
 def _softness(counts: np.ndarray) -> float:
     """Of the bending: none for a few columns, and next to none if they have many records.
 

@@ -9,8 +9,6 @@ import os
 import shutil
 import time
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +18,6 @@ from mvgs_dask.version import __version__
 from mvgs_storage.common.errors import InputError, logger
 
 RELEASE = f"{__version__}, format 3"
-LATER = "later_options"  # in an identity: those of later formats that are not at their default
 INTERVAL_VARIABLE = "MVGS_CHECKPOINT_SECONDS"
 _DEFAULT_INTERVAL = 30.0
 
@@ -47,10 +44,6 @@ class Checkpoints:
     def part(self, prefix: str) -> "Checkpoints":
         """For one of several tasks that have the same stages."""
         return Checkpoints(self.folder, self._identity, prefix)
-
-    @contextmanager
-    def resuming(self) -> Iterator[None]:
-        yield
 
     def due(self) -> bool:
         return time.monotonic() - self._saved_at >= self._interval
@@ -133,19 +126,8 @@ def _damaged(path: Path, cause: str) -> InputError:
     )
 
 
-def saved_method(folder: Path | None) -> str | None:
-    """The method option of the run that wrote the checkpoints in a folder, if they can be read."""
-    for path in sorted(folder.glob("*.npz")) if folder else ():
-        with suppress(Exception), np.load(path, allow_pickle=False) as archive:
-            return str(json.loads(str(archive["header"]))["identity"]["method"])
-    return None  # damage is reported when they are loaded
-
-
 def check_identity(saved: dict[str, Any], current: dict[str, Any], what: str) -> None:
-    # Only the saved keys count, so that the keys of later formats do not void a checkpoint.
-    changed = [key for key, value in saved.items() if key != LATER and current.get(key) != value]
-    then, now = saved.get(LATER, {}), current.get(LATER, {})
-    if changed := changed + [key for key in then | now if then.get(key) != now.get(key)]:
+    if changed := [key for key in saved | current if saved.get(key) != current.get(key)]:
         raise InputError(
             f"Cannot resume: these have changed since {what} was written: {', '.join(changed)}. "
             "Restore them, or use --overwrite in place of --resume to start afresh."

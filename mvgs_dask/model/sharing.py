@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mvgs_dask.covariance.simple import Factored
 from mvgs_dask.covariance.structure import Structure
 
 
@@ -73,6 +74,8 @@ class Shared(Structure):
         return self._members @ self.inner.loadings(parameters)[:, : self.n_factors]
 
     def specific_groups(self) -> np.ndarray:
+        if isinstance(self.inner, Factored):
+            return np.arange(self.size)
         return self._grouped(self.inner.specific_groups()) if self.n_factors else self._groups
 
     def _grouped(self, inner_groups: np.ndarray) -> np.ndarray:

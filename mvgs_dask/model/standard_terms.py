@@ -6,8 +6,8 @@ from typing import get_args
 
 import numpy as np
 
-from mvgs_dask.covariance.by_name import line_structure, residual_structure, structure_for
-from mvgs_dask.covariance.simple import Diagonal, Known, Unstructured
+from mvgs_dask.covariance.by_name import residual_structure, structure_for
+from mvgs_dask.covariance.simple import Diagonal, Factored, Known, Unstructured
 from mvgs_dask.covariance.structure import Structure
 from mvgs_dask.design.design import Design, RandomFactor
 from mvgs_dask.design.replication import (
@@ -102,9 +102,6 @@ def _line_structures(design: Design, options: ModelOptions) -> dict[TermKey, Str
         if not replicated.any():
             return {}
         return {INTERACTION: Shared.among(Diagonal(int(replicated.sum())), replicated)}
-    if options.method == "reml":  # which can also afford a scale for each column
-        whole = line_structure(design.traits[retested], design.envs[retested], replicated[retested])
-        return {LINE: Shared.among(whole, retested)}
     parts = {MAIN: _by_traits(design, retested)}
     interacts = np.isin(trait, trait[replicated])
     if interacts.any() and design.env_codes.max() > 0:
@@ -116,7 +113,9 @@ def _by_traits(design: Design, columns: np.ndarray, groups: np.ndarray | None = 
     """One covariance between the traits of these columns."""
     component = np.full(design.n_columns, -1)
     component[columns] = renumbered(design.trait_codes[columns], design.n_columns)[1]
-    return Shared(Unstructured(component.max() + 1), component, groups)
+    size = component.max() + 1
+    is_common = groups is None and size < columns.sum()  # to several environments
+    return Shared((Factored if is_common else Unstructured)(size), component, groups)
 
 
 def _factor_term(

@@ -46,7 +46,7 @@ def sampled_variables(problem: Problem, variances: Variances, samples: int) -> x
     for index, solved in enumerate(trials):
         for number, pair in enumerate(solved.values):
             squares[number] += np.square(pair)
-            covariances[number].add_trial(*pair, 1 / samples)
+            covariances[number].add_trial(pair[0], pair[1], 1 / samples)
         unconverged += not solved.converged
         size = sum(values.nbytes for values in solved.kept.values())
         n_kept = min(samples, max(KEPT_BYTES // max(size, 1), 2))

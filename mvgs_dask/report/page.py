@@ -25,6 +25,7 @@ from mvgs_dask.report.genetic_trend import trend_section
 from mvgs_dask.results.field_values import stored_plots
 from mvgs_dask.results.fit_result import Fit
 from mvgs_dask.results.residual_table import stored_residuals
+from mvgs_dask.workflow.validation.summaries import by_kind
 from mvgs_storage.common.errors import InputError
 from mvgs_storage.files.atomic import staged_file
 
@@ -36,11 +37,6 @@ _ACCURACY = (
     *("accuracy_pedigree", "accuracy_genotyped"),
     *("accuracy_genotyped_pedigree", "accuracy_genotyped_markers"),
 )
-_COUNTS = {
-    "n_lines": "lines",
-    "n_markers": "markers",
-    "n_records": "records",
-}
 
 
 def write_report(
@@ -84,11 +80,15 @@ def write_report(
     if fit is None and (index is not None or ranking is not None):
         raise InputError("A report needs a fit to rank its lines.")
     summary = {**(fit.summary if fit is not None else {}), **(summary or {})}
+    individuals = summary.get("individuals", "lines")
+    counted = {"n_lines": individuals, "n_markers": "markers", "n_records": "records"}
     content: dict[str, Any] = {
+        "lines": individuals,
+        "line": individuals.removesuffix("s"),
         "summary": summary,
         "model": plain_words.model_in_words(summary),
         "roles": plain_words.columns_in_words(summary),
-        "counts": {noun: summary[key] for key, noun in _COUNTS.items() if summary.get(key)},
+        "counts": {noun: summary[key] for key, noun in counted.items() if summary.get(key)},
         "facts": {
             key: list(page_tables.facts(summary.get(key)))
             for key in ("inputs", "options", "versions")
@@ -228,32 +228,19 @@ def _residual_section(fit: Fit) -> dict[str, Any]:
 
 def _accuracy_section(accuracy: pd.DataFrame) -> dict[str, Any]:
     table = accuracy.assign(gain=accuracy["accuracy"] - accuracy["accuracy_univariate"])
-    compared = table.dropna(subset="gain")
+    compared, kinds = table.dropna(subset="gain"), by_kind(accuracy)
     return {
         "scheme": plain_words.scheme_in_words(accuracy.attrs.get("scheme")),
         "question": accuracy.attrs.get("question"),
         "compared_with": accuracy.attrs.get("compared_with", "the univariate model"),
-        "parts": page_tables.frame_table(parts) if len(parts := _accuracy_parts(table)) else None,
-        "means": table.mean(numeric_only=True).dropna().to_dict(),
+        "parts": page_tables.frame_table(kinds) if len(kinds) else None,
+        "has_within": "accuracy_within" in table,
+        "has_bias": "bias" in table,
         "plot": plots.accuracy(accuracy),
         "table": page_tables.frame_table(table[[name for name in _ACCURACY if name in table]]),
         "n_compared": len(compared),
         "n_better": int((compared["gain"] > 0).sum()),
-        "mean": compared["accuracy"].mean(),
-        "mean_univariate": compared["accuracy_univariate"].mean(),
     }
-
-
-def _accuracy_parts(accuracy: pd.DataFrame) -> pd.DataFrame:
-    """For each trait, the mean accuracy and slope of each kind of line: new, tested, ..."""
-    kinds = [name.removeprefix("slope_") for name in accuracy if name.startswith("slope_")]
-    rows = [
-        (trait, kind.replace("_", " "), count, *own[[f"accuracy_{kind}", f"slope_{kind}"]].mean())
-        for trait, own in accuracy.groupby("trait", sort=False)
-        for kind in kinds
-        if (count := int(own[f"n_{kind}"].sum()))
-    ]
-    return pd.DataFrame(rows, columns=["trait", "lines", "n", "accuracy", "slope"])
 
 
 def _render(content: dict[str, Any]) -> str:

@@ -77,11 +77,6 @@ def _genetic(text: str) -> str:
         return (
             f"factor analytic, {_factors(factors[1])} for traits and {factors[2]} for environments"
         )
-    # As the first release wrote it.
-    if old := re.fullmatch(r"auto: compound symmetry, (\d+) factors?, (\d+)% of the rest", text):
-        if int(old[2]) > 50:
-            return "a correlation for each pair, drawn toward their average"
-        return f"a common correlation and {_factors(old[1])}"
     return text.removeprefix("auto: ")
 
 

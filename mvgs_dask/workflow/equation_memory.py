@@ -6,7 +6,7 @@ complete the cap that an earlier refusal names.
 
 import numpy as np
 
-from mvgs_dask.covariance.by_name import line_structure, residual_structure, structure_for
+from mvgs_dask.covariance.by_name import residual_structure, structure_for
 from mvgs_dask.engine.footprint import Arrays
 from mvgs_dask.estimators.animal_model.by_size import iterating_bytes
 from mvgs_dask.estimators.reml import route_memory
@@ -108,7 +108,7 @@ class Equations:
         residual = residual_structure(model.residual or "diag", traits, envs, np.ones(len(envs)))
         count = n_related * structure_for(name, traits, envs).n_parameters()
         count += residual.n_parameters() + shape.random_terms * shape.columns
-        return count + (line_structure(traits, envs).n_parameters() if model.line_effect else 0)
+        return count + shape.traits * (shape.traits + 1) * bool(model.line_effect)
 
     def _reml(self) -> float:
         sizes, model = self.sizes, self._model

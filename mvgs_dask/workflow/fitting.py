@@ -1,14 +1,13 @@
 """The main job: from genotypes and trial records to a `Fit`."""
 
 import time
-from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal, Never
 
 from mvgs_dask.design.design import Design
-from mvgs_dask.engine.checkpoints import Checkpoints, saved_method
+from mvgs_dask.engine.checkpoints import Checkpoints
 from mvgs_dask.estimators.inflation import warn_of_inflation
 from mvgs_dask.estimators.monitor import CALM_SWEEPS
 from mvgs_dask.estimators.problem import Problem
@@ -176,7 +175,7 @@ def fit(
     """
     options = options_among(locals(), besides=("genotypes", "phenotypes", "checkpoint"))
     folder = None if checkpoint is None else Path(checkpoint)
-    settings = Settings.of(options).resuming(saved_method(folder))
+    settings = Settings.of(options)
     return Job(genotypes, phenotypes, settings).run(folder)
 
 
@@ -218,8 +217,7 @@ class Job:
         )
         if problem.reason:
             logger.info(f"Method {problem.model.method.upper()}: {problem.reason}.")
-        with problem.checkpoints.resuming() if problem.checkpoints else nullcontext():
-            checked = self._outliers.fit(problem)
+        checked = self._outliers.fit(problem)
         problem, solution = checked.problem, checked.solution
         forget_factors(problem)
         if not solution.converged:

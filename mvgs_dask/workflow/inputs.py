@@ -154,15 +154,11 @@ def identity_of(problem: Problem, settings: Settings) -> dict[str, Any]:
         arrays.append(design.positions.grid[design.record])
     for effects in design.fixed:
         arrays += [effects.matrix.data, effects.matrix.indices, effects.matrix.indptr]
-    variances = []
-    if known:  # in the order and form in which checkpoints have them
-        random = (m if np.triu(m, 1).any() else m.diagonal() for m in known.of_kind("random"))
-        variances = [*known.related, known.residual, known.line, *random]
     return {
         "genotypes": [relationship.fingerprint for relationship in problem.relationships],
         "phenotypes": digest(arrays, [*design.traits, *design.envs]),
-        "variances": digest([matrix for matrix in variances if matrix is not None]),
-        **settings.identity(),
+        "variances": digest(list((known or {}).values())),
+        **settings.deciding(),
     }
 
 

@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from mvgs_dask.engine.checkpoints import RELEASE, check_identity, discard, saved_method
+from mvgs_dask.engine.checkpoints import RELEASE, check_identity, discard
 from mvgs_dask.workflow.summary import to_json
 from mvgs_storage.common.errors import InputError, logger
 from mvgs_storage.files.atomic import check_target, output_lock, staged_folder
@@ -45,16 +45,6 @@ class ResultFolder:
                 for empty in (self.checkpoint, *[self.path] * (not existed)):
                     with suppress(OSError):
                         empty.rmdir()
-
-    def earlier_method(self) -> str | None:
-        """The method option of the run that is to be resumed."""
-        if not self._resume:
-            return None
-        if method := saved_method(self.checkpoint):
-            return method
-        with suppress(OSError, ValueError, KeyError, TypeError):
-            return str(json.loads((self.path / _SUMMARY).read_text("utf-8"))["identity"]["method"])
-        return None
 
     def begin(self, identity: dict[str, Any]) -> bool:
         """Call this once the inputs are known to be good. False: the results are there already."""

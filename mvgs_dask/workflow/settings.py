@@ -1,15 +1,14 @@
 """The keywords of `fit` and `cross_validate`, sorted by who needs them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
 from os import PathLike
 from typing import Any, Literal
 
 import pandas as pd
 
 from mvgs_dask.design.record_options import RecordOptions
-from mvgs_dask.engine.checkpoints import LATER
-from mvgs_dask.options import METHODS, ModelOptions, RunOptions
+from mvgs_dask.options import ModelOptions, RunOptions
 from mvgs_storage.common.errors import InputError, suggestion
 from mvgs_storage.common.resources import parse_size
 
@@ -25,11 +24,6 @@ _REPEATABLE = [
     for entry in fields(group)
     if isinstance(entry.default, tuple)
 ]
-_OF_FORMAT_1 = (
-    *("id", "env", "traits", "fixed", "random", "weights", "missing", "decimal", "sheet"),
-    *("method", "covariance", "residual", "kernels", "line_effect", "route", "reliability"),
-    *("standard_errors", "samples", "seed", "tolerance"),
-)
 _READING = ("markers_in", "coding", "ploidy", "field", "duplicates")
 
 
@@ -83,25 +77,10 @@ class Settings:
         ]
         return cls(*parts, reading={name: given[name] for name in _READING if name in given})  # type: ignore[misc]
 
-    def resuming(self, method: str | None) -> "Settings":
-        """With `--method auto` as the method of the run that is resumed, if there is one."""
-        if self.model.method != "auto" or method not in METHODS:
-            return self
-        return replace(self, model=replace(self.model, method=method))
-
     def deciding(self) -> dict[str, Any]:
         """The options that decide the result, as opposed to how the machine is used."""
         run = {"seed": self.run.seed, "tolerance": self.run.tolerance}
         return vars(self.records) | vars(self.model) | run
-
-    def identity(self) -> dict[str, Any]:
-        """`deciding`, as checkpoints hold it.
-
-        Options that format 1 did not know stand apart, and only if they are not at their default.
-        """
-        options, defaults = self.deciding(), Settings.of({}).deciding()
-        later = {name: options.pop(name) for name in list(options) if name not in _OF_FORMAT_1}
-        return options | {LATER: {name: v for name, v in later.items() if v != defaults[name]}}
 
     def described(self) -> dict[str, Any]:
         names = ("threads", "memory", "max_sweeps")

@@ -140,7 +140,7 @@ def test_wheat_reml_is_the_dense_optimum_and_the_default_has_its_signs(shared_da
     variances = genetic.diagonal()
     correlation = genetic / np.sqrt(np.outer(variances, variances))
     files, options = arguments(shared_data, "wheat")
-    reml = mvgs.fit(*files, **options, method="reml", reliability="none")
+    reml = mvgs.fit(*files, **options, method="reml", line_effect=False, reliability="none")
     expected = variances / (variances + residual.diagonal())
     np.testing.assert_allclose(reml.heritability, expected, atol=5e-3)
     np.testing.assert_allclose(reml.genetic_correlation, correlation, atol=5e-3)

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 import mvgs_dask as mvgs
 from mvgs_dask.covariance.bending import LEAST_EIGENVALUE, bend, correlations
-from mvgs_dask.covariance.by_name import line_structure, residual_structure, structure_for
+from mvgs_dask.covariance.by_name import residual_structure, structure_for
 
 # Three traits in five environments, with one combination absent.
 TRAITS = np.repeat(["yield", "height", "oil"], 5)[:-1]
@@ -16,8 +16,6 @@ COUNTS = np.arange(SIZE) * 10 + 20
 NAMES = ["us", "diag", "cs", "fa1", "fa3", "sfa1,1", "sfa2,2"]
 EVERY = [
     *(structure_for(name, TRAITS, ENVS, SCALE) for name in NAMES),
-    line_structure(TRAITS, ENVS),
-    line_structure(TRAITS, ENVS, interact=TRAITS != "height"),
     residual_structure("us", TRAITS, ENVS, SCALE),
     residual_structure("common", TRAITS, ENVS, SCALE),
 ]
@@ -138,18 +136,9 @@ def test_orders_are_lowered_to_what_the_columns_allow():
     assert structure_for("sfa2,3", TRAITS[:5], ENVS[:5]).name == "fa3"
 
 
-@pytest.mark.parametrize(
-    "structure",
-    [
-        structure_for("cs", TRAITS, ENVS),
-        line_structure(TRAITS, ENVS),
-        line_structure(TRAITS, ENVS, interact=False),
-        line_structure(TRAITS, ENVS, interact=TRAITS != "height"),
-    ],
-    ids=["cs", "nested", "main effect", "some interactions"],
-)
 @given(st.integers(0, 1000))
-def test_any_parameters_give_each_kind_of_pair_one_correlation(structure, seed):
+def test_any_parameters_give_each_kind_of_pair_one_correlation(seed):
+    structure = structure_for("cs", TRAITS, ENVS)
     parameters = np.random.default_rng(seed).normal(size=len(some_parameters(structure)))
     parameters += np.sign(parameters) / 4  # off zero, where a correlation has no meaning
     correlation = correlations(structure.matrix(parameters))[0]

@@ -111,7 +111,7 @@ def test_awkward_columns_never_abort_a_fit(covariance, method):
     fit = trials.fit(genotypes, records, covariance=covariance, method=method)
     assert np.isfinite(fit.gebv).all() and fit.converged
     assert {entry["why"] for entry in fit.summary["dropped"]} >= {"constant values", "no records"}
-    assert np.corrcoef(fit.gebv.sel(column="y0:E4"), truth[:, 4])[0, 1] > 0.5
+    assert np.corrcoef(fit.genetic_value.sel(column="y0:E4"), truth[:, 4])[0, 1] > 0.5
 
 
 def test_a_common_residual_is_one_variance_per_trait():

@@ -133,7 +133,7 @@ def test_blocks_that_share_their_trials_do_not_look_selected(role):
 def test_auto_stays_clear_of_a_singular_covariance_in_small_late_stages():
     genotypes, truth = trials.dosages(300, 100), np.kron(*map(trials.compound, (2, 6), (0.7, 0.6)))
     records = trials.simulate(genotypes, 6, 2, fill=1, genetic=truth)[0]
-    fit = trials.fit(genotypes, advanced(records, 0.1), samples=2, max_sweeps=60)
+    fit = trials.fit(genotypes, advanced(records, 0.1), samples=2, max_sweeps=60, line_effect=False)
     assert fit.summary["method"] == "mlgs" and fit.converged
     least = np.linalg.eigvalsh(fit.genetic_correlation)[0]
     assert least == pytest.approx(np.linalg.eigvalsh(truth)[0], rel=0.6)

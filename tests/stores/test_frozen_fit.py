@@ -1,11 +1,8 @@
-"""A phenotype store, a model and checkpoints of format 1, which every release must open."""
+"""A phenotype store and a model of format 1, which every release must open."""
 
-import logging
-import shutil
 from pathlib import Path
 
 import numpy as np
-import pytest
 import xarray as xr
 
 import mvgs_dask as mvgs
@@ -25,14 +22,9 @@ def test_the_model_opens_whole_and_predicts():
     assert mvgs.select(model)["index"].is_monotonic_decreasing
 
 
-@pytest.mark.parametrize("method, covariance", [("pegs", "auto"), ("reml", "cs")])
-def test_the_checkpoints_resume_from_the_phenotype_store(method, covariance, tmp_path, caplog):
-    saved = shutil.copytree(FROZEN / f"{method}-checkpoint", tmp_path / "checkpoint")
-    options = OPTIONS | {"method": method, "covariance": covariance}
-    with caplog.at_level(logging.INFO, "mvgs"):
-        resumed = mvgs.fit(
-            FROZEN / "lines.csv", FROZEN / "trials.zarr", checkpoint=saved, **options
-        )
-    fresh = mvgs.fit(FROZEN / "lines.csv", FROZEN / "trials.csv", **options)
-    assert "Resuming" in caplog.text and resumed.converged
-    assert error(resumed.gebv, fresh.gebv) < 1e-3
+def test_the_phenotype_store_gives_the_fit_of_its_table():
+    stored, table = (
+        mvgs.fit(FROZEN / "lines.csv", FROZEN / name, **OPTIONS)
+        for name in ("trials.zarr", "trials.csv")
+    )
+    assert error(stored.gebv, table.gebv) < 1e-5

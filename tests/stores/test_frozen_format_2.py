@@ -1,4 +1,4 @@
-"""Models and checkpoints of format 2, with their simulated inputs and what was made of each."""
+"""Models of format 2, with their simulated inputs and what was made of each."""
 
 import zipfile
 from pathlib import Path
@@ -63,3 +63,9 @@ def test_a_phenotype_store_keeps_its_sheets(frozen):
     options = options | {"kernels": "additive", "reliability": "none"}
     from_store = fit(genotypes, store, options)
     assert error(from_store.gebv, fit(genotypes, "trials.csv", options, env="env").gebv) < 1e-5
+
+
+def test_the_checkpoint_of_another_release_starts_afresh(frozen, caplog):
+    resumed = fit("lines.csv", "trials.csv", {}, checkpoint="pegs-checkpoint")
+    assert "of another release, so the run starts afresh" in caplog.text
+    np.testing.assert_array_equal(resumed.gebv, fit("lines.csv", "trials.csv", {}).gebv)

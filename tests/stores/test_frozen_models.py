@@ -12,17 +12,10 @@ import xarray as xr
 
 import mvgs_dask as mvgs
 
-RECORDS = {"id": "line", "env": "env", "traits": ["y0", "y1"]}
-MODELS = {
-    "kernels": {"kernels": ["additive", "gaussian", "dominance"], "covariance": "cs"},
-    "kinship": {"kinship": "kinship.csv", "covariance": "us"},
-    "identity": {"kinship": "identity", "covariance": "cs", "reliability": "sampled"},
-    "sampled": {"reliability": "sampled", "standard_errors": True, "covariance": "fa1"},
-    "sampled-kernel": {"reliability": "sampled", "kernels": ["additive", "epistasis"]},
-    "loadings": {"method": "reml", "covariance": "fa1", "random": "block", "fixed": "stand"},
-    "separable": {"method": "reml", "covariance": "sfa1,1"},
-    "covariates": {"env_covariates": "weather.csv", "covariance": "us"},
-}
+MODELS = [
+    *("kernels", "kinship", "identity", "sampled", "sampled-kernel"),
+    *("loadings", "separable", "covariates"),
+]
 
 
 def predicted(name, model):

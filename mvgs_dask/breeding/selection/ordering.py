@@ -77,7 +77,7 @@ class Ranking:
 
     def __init__(self, fit: Fit, request: Request, whole: bool = False) -> None:
         dataset, self._notes = fit.dataset, Notes()
-        self._cap = request.cap
+        self._cap, self.individuals = request.cap, fit.summary.get("individuals", "lines")
         self.models = trait_models(fit, request.factors, request.environments)
         n_columns = dataset.sizes["column"]
         self.index = Index(

@@ -13,10 +13,10 @@ _LONGEST_NAME = 24
 
 def on_a_screen(ranking: Ranking) -> str:
     """The best lines with the index's traits first, and under each trait its expected gain."""
-    table = ranking.table(ROWS)
+    table, who = ranking.table(ROWS), ranking.individuals.removesuffix("s")
     columns = [
         _column("rank", [str(rank) for rank in table["rank"]]),
-        _column("line", [_shown(name) for name in table["id"]], "gain", left=True),
+        _column(who, [_shown(name) for name in table["id"]], "gain", left=True),
         _column("index", _numbers(table["index"])),
     ]
     if "index_reliability" in table and table["index_reliability"].notna().any():

@@ -24,7 +24,7 @@ def starting_parameters(
     if not model.n_parameters:
         return [np.zeros(0) for _ in model.terms]
     variances = problem.start or _pegs_variances(problem, covariance)
-    estimates = variances.summed() if variances else Variances()
+    estimates = variances or Variances()
     parameters = []
     for index, term in enumerate(model.terms):
         matrix = np.diag(1 / (len(model.terms) * model.unit_variances[index]))  # an even share

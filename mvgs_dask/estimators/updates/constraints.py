@@ -3,13 +3,13 @@
 import numpy as np
 
 from mvgs_dask.covariance.structure import Structure
-from mvgs_dask.estimators.reml.boundaries import report_zeros
 from mvgs_dask.estimators.updates.small_columns import Scarcity
 from mvgs_dask.model.mixed_model import MixedModel
 from mvgs_dask.model.sharing import Shared
 from mvgs_dask.model.standard_terms import INTERACTION, MAIN
 from mvgs_dask.model.terms import Term
 from mvgs_dask.model.variances import LINE, RESIDUAL, TermKey, Variances
+from mvgs_dask.model.zero_variances import report_zeros
 from mvgs_storage.common.errors import Notes
 from mvgs_storage.tables.cell_text import listed
 

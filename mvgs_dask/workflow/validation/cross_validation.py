@@ -10,7 +10,7 @@ import pandas as pd
 
 from mvgs_dask.cluster.tasks import share_and_run
 from mvgs_dask.design.building import fixed_residuals
-from mvgs_dask.engine.checkpoints import Checkpoints, State, saved_method
+from mvgs_dask.engine.checkpoints import Checkpoints, State
 from mvgs_dask.outliers.handling import OutlierCheck
 from mvgs_dask.results.fit_result import Fit
 from mvgs_dask.workflow.inputs import digest, identity_of, make_problem, read_inputs
@@ -143,7 +143,7 @@ def cross_validate(
     )
     held_out = Scheme(scheme, folds, leave_out, time, group, within)
     folder = None if checkpoint is None else Path(checkpoint)
-    settings = Settings.of(options).resuming(saved_method(folder))
+    settings = Settings.of(options)
     return ValidationJob(genotypes, phenotypes, settings, held_out).run(folder)
 
 
@@ -180,11 +180,7 @@ class ValidationJob:
             require_fits(self._fits, settings.run.memory)
 
     def run(self, checkpoint: Path | None = None) -> CrossValidation:
-        checkpoints = Checkpoints(checkpoint, self.identity)
-        with checkpoints.resuming():
-            return self._scored_folds(self._run_folds(checkpoints))
-
-    def _scored_folds(self, states: list[State]) -> CrossValidation:
+        states = self._run_folds(Checkpoints(checkpoint, self.identity))
         fits, scheme = self._fits, self._scheme
         self._report(states)
         accuracy, predictions = score(
@@ -219,8 +215,8 @@ class ValidationJob:
     def _run_folds(self, checkpoints: Checkpoints) -> list[State]:
         fits, names = self._fits, self._fits.folds.names
         checkpoints.verify()
-        done = [fits.resumed(fold, checkpoints.load(f"fold-{fold}")) for fold in range(len(names))]
-        waiting = [fold for fold, state in enumerate(done) if state is None]
+        done = [checkpoints.load(f"fold-{fold}") for fold in range(len(names))]
+        waiting = [fold for fold, state in enumerate(done) if not (state and state["converged"])]
         results = share_and_run(predict_with_parts, fits, waiting, self._client)
         for fold, state in zip(waiting, results, strict=True):
             done[fold] = state

@@ -81,19 +81,6 @@ class FoldFits:
             problem = self._simpler(problem)
             yield problem
 
-    def resumed(self, fold: int, state: State | None) -> State | None:
-        """A checkpoint's state if it can stand for `predict`, and otherwise None."""
-        if state is None or not state["converged"]:
-            return None
-        if self.scored.fixed is not None and "corrections" not in state:
-            return None
-        if "genetic_values" in state:
-            return state
-        # Release 0.1 kept breeding values alone, which are the whole without a line effect.
-        if self._problem(fold)[0].model.line_effect:
-            return None
-        return state | {"genetic_values": state["predictions"]}
-
     def _problem(self, fold: int) -> tuple[Problem, OutlierCheck]:
         """Both know the fold's own records alone."""
         records, notes = self.inputs.records, Notes(silent=True)

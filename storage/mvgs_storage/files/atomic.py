@@ -13,6 +13,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from mvgs_storage.common.errors import InputError, logger
+from mvgs_storage.common.jobs import JOB_VARIABLE
 from mvgs_storage.files.folders import (
     Folder,
     LocalFolder,
@@ -23,7 +24,6 @@ from mvgs_storage.files.folders import (
 )
 
 MARKER_FILE = ".mvgs"
-JOB_VARIABLE = "MVGS_JOB"  # set by job scripts; the same in every restart of one job
 _ROOT_METADATA = "zarr.json"
 _WORKING_PREFIX = ".mvgs-"  # of locks and unfinished outputs
 _DESCRIPTIONS = {

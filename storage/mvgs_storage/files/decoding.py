@@ -6,6 +6,7 @@ bytes of 'Łódź' in one code page are other letters in the next.
 
 import codecs
 import io
+import os
 from collections.abc import Generator
 from contextlib import closing
 from functools import lru_cache
@@ -60,7 +61,8 @@ def _encoding_of(path: PathLike) -> str:
         if start.startswith(mark):
             return encoding
     status = readable_file(path).stat()
-    if declared and not _is_utf8(path, (status.st_ino, status.st_size, status.st_mtime_ns)):
+    version = status.st_ino, status.st_size, status.st_mtime_ns
+    if declared and not _is_utf8(os.fspath(path), version):
         return declared
     return "utf-8"
 

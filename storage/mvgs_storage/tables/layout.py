@@ -105,8 +105,8 @@ def _tested_header(rows: list[list[str]], likeliest: int, is_header: HeaderTest)
     """Which row is the header, if any. Where the test is unsure, the rows below decide."""
     for at, cells in enumerate(rows):
         names = [cells[0].lstrip("# "), *cells[1:]]
-        below = next((row for row in rows[at + 1 :] if not is_comment(row)), cells)
-        if abs(len(cells) - len(below)) <= 1 and is_header(names[1:] if cells[0] == "#" else names):
+        width = len(next((row for row in rows[at + 1 :] if not is_comment(row)), cells))
+        if abs(len(cells) - width) <= 1 and is_header(names[1:] if cells[0] == "#" else names):
             return at
         if at >= likeliest and not (is_comment(cells) or " " in cells[0] or _is_prose(cells, rows)):
             break

@@ -207,8 +207,8 @@ def _is_data(
     `filled` is columns x rows. A filled cell left or right of the table is refused.
     """
     start, stop = layout.margin, layout.margin + len(layout.header)
-    is_outside = filled[:start].any(axis=0) | filled[stop:].any(axis=0)
-    is_data = filled[start + 1 : stop].any(axis=0) & ~is_outside
+    is_outside = np.asarray(filled[:start].any(axis=0) | filled[stop:].any(axis=0))
+    is_data = np.asarray(filled[start + 1 : stop].any(axis=0) & ~is_outside)
     if len(rows := np.flatnonzero(~is_data)):
         first = pc.if_else(filled[0, rows], columns[0].take(rows), columns[start].take(rows))
         remark = pc.match_substring_regex(first, "^(#|//)").to_numpy(zero_copy_only=False)

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from itertools import chain
+from typing import Any
 
 from python_calamine import (
     CalamineSheet,
@@ -200,7 +201,8 @@ def _rows(sheet: CalamineSheet, facts: SheetFacts, path: PathLike) -> Iterator[R
         return
     margin = [""] * sheet.start[1]
     with _damage_reported(path):
-        for number, values in enumerate(sheet.iter_rows(preserve_errors=True), 1):
+        rows: Any = sheet.iter_rows(preserve_errors=True)
+        for number, values in enumerate(rows, 1):
             cells = margin + [v.value if isinstance(v, CellError) else cell_text(v) for v in values]
             while cells and not cells[-1]:
                 cells.pop()
