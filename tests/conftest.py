@@ -1,3 +1,4 @@
+import logging
 import os
 import subprocess
 import sys
@@ -18,6 +19,12 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def _warnings_are_logged():
+    """Importing a benchmark silences them."""
+    logging.getLogger("mvgs").setLevel(logging.NOTSET)
 
 
 @pytest.fixture(scope="session")

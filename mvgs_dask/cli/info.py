@@ -98,12 +98,13 @@ def _warnings(warnings: list[str]) -> Facts:
 def _output(path: str, kind: str, check: bool, keywords: dict[str, Any]) -> Facts:
     from mvgs_storage.files.folders import folder_at
     from mvgs_storage.importing.describing import describe_genotypes
+    from mvgs_storage.importing.stored_notes import standing_notes
     from mvgs_storage.stores.genotype_store import GenotypeStore
     from mvgs_storage.stores.integrity import read_root, verify_chunks
 
     if kind == "genotypes":
         store = GenotypeStore(path)
-        facts = describe_genotypes(store) + _warnings(store.notes.warnings)
+        facts = describe_genotypes(store) + _warnings(standing_notes(store).warnings)
     elif kind == "phenotypes":
         facts = _table(path, keywords)
     elif kind == "model":

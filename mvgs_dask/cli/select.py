@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from mvgs_dask.results.fit_result import Fit
 
 _READING = (
-    *("min_overlap", "missing", "markers_in", "coding", "ploidy", "field", "sheet"),
+    *("min_overlap", "missing", "markers_in", "coding", "ploidy", "field", "alleles", "sheet"),
     *("duplicates", "same_alleles"),
 )
 _REPORTED = 1000  # lines

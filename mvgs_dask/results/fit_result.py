@@ -33,6 +33,7 @@ class PredictionKeywords(TypedDict, total=False):
     coding: str | None
     ploidy: int | None
     field: str | None
+    alleles: str | None
     sheet: str | None
     duplicates: str | None
     scratch: str | PathLike[str] | None

@@ -84,6 +84,7 @@ def fit(
     coding: str | None = None,
     ploidy: int | None = None,
     field: str | None = None,
+    alleles: str | None = None,
     duplicates: Literal["first", "merge", "drop"] | None = None,
     threads: int | None = None,
     memory: int | str | None = None,
@@ -155,7 +156,7 @@ def fit(
         How to get reliabilities, and whether to simulate standard errors.
     warm_start
         An earlier fit to start from.
-    markers_in, coding, ploidy, field, duplicates
+    markers_in, coding, ploidy, field, alleles, duplicates
         What a genotype file leaves open, as for `open_genotypes`.
     threads, memory, client
         The cores to use, a cap such as "2GB", and a Dask client.

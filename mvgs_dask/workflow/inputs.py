@@ -36,6 +36,7 @@ from mvgs_storage.common.errors import InputError, Notes
 from mvgs_storage.common.resources import blas_threads
 from mvgs_storage.importing.genotype_import import open_genotypes
 from mvgs_storage.importing.joining import as_store
+from mvgs_storage.importing.stored_notes import pass_on, standing_notes
 from mvgs_storage.stores.genotype_store import GenotypeStore
 from mvgs_storage.tables.cell_text import listed
 
@@ -181,9 +182,7 @@ def _open_store(genotypes: Any, phenotypes: Any, settings: Settings, notes: Note
             raise InputError(
                 f"The genotypes are a store already, so --{flag} belongs to its import."
             )
-        notes.dropped += store.notes.dropped
-        for warning in store.notes.warnings:
-            notes.warn(warning)
+        pass_on(standing_notes(store), notes)
     else:
         plain = _is_local(genotypes) and os.fspath(genotypes).lower().endswith(_NAMED_FORMATS)
         store = open_genotypes(

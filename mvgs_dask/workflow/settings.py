@@ -24,7 +24,7 @@ _REPEATABLE = [
     for entry in fields(group)
     if isinstance(entry.default, tuple)
 ]
-_READING = ("markers_in", "coding", "ploidy", "field", "duplicates")
+_READING = ("markers_in", "coding", "ploidy", "field", "alleles", "duplicates")
 
 
 @dataclass(frozen=True)

@@ -201,7 +201,8 @@ def test_a_model_without_the_lines_covariances_says_so(monkeypatch):
     old = mvgs.Fit(fit.dataset.drop_vars(["kept_sums", "estimate_covariance", "error_covariance"]))
     assert "are rough" in mvgs.select(old, **TARGET).attrs["warnings"][0]
     assert rms(stated(old, environments=()) - expected) < 0.08
-    one_column = mvgs.select(old, "y1=1", environments="E2").set_index("id").loc[GENOTYPES.index]
+    one_column = mvgs.select(old, "y1=1", environments="E2", value="breeding")
+    one_column = one_column.set_index("id").loc[GENOTYPES.index]
     np.testing.assert_allclose(one_column["index_reliability"], fit.reliability[:, 5], atol=1e-6)
     assert not any("rough" in warning for warning in one_column.attrs["warnings"])
 

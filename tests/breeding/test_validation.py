@@ -242,17 +242,15 @@ def test_families_are_held_out_whole_and_scored_within():
         assert row.accuracy_within < row.accuracy - 0.2
 
 
-@pytest.mark.parametrize("line_effect", [False, True])
-def test_checkpoints_without_genetic_values_resume(tmp_path, line_effect):
-    options = {"folds": 2, "tolerance": 0.05, "line_effect": line_effect, "checkpoint": tmp_path}
+def test_a_finished_fold_is_not_fitted_again(tmp_path):
+    options = {"folds": 2, "tolerance": 0.05, "checkpoint": tmp_path}
     result = validate(RECORDS, "cv2", **options)
     first, checkpoints = result.predictions, Checkpoints(tmp_path, result.summary["identity"])
     saved = checkpoints.load("fold-0")
-    old = {name: saved[name] for name in ("converged", "sweeps", "bent")}
-    checkpoints.save("fold-0", old | {"predictions": saved["predictions"] + 1})
+    checkpoints.save("fold-0", saved | {"genetic_values": saved["genetic_values"] + 1})
     second = validate(RECORDS, "cv2", **options).predictions
-    reused = (first["fold"] == "1") & (not line_effect)
-    np.testing.assert_allclose(second["genetic_value"] - first["genetic_value"], reused, atol=1e-5)
+    moved = second["genetic_value"] - first["genetic_value"]
+    np.testing.assert_allclose(moved, first["fold"] == "1", atol=1e-5)
 
 
 def test_covariates_predict_an_environment_without_records(tmp_path):

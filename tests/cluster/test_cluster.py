@@ -80,6 +80,7 @@ def test_exchanges_on_tall_data_grow_with_neither_lines_nor_markers(client, monk
         genotypes = trials.dosages(n_lines, n_markers)
         records, _ = trials.simulate(genotypes, 2, fill=1, genetic=trials.compound(2, 0.9, 3))
         fit = partial(trials.fit, genotypes, records, reliability="none", **options)
+        fit = partial(fit, line_effect=False)
         return fit(client=client), list(sizes), fit
 
     monkeypatch.setattr(Traffic, "count", counted)

@@ -62,7 +62,8 @@ def test_a_line_s_own_records_count_in_its_favour(shared_data, name):
     fit, plots = default_fit(shared_data, name), plots_of(shared_data, name)
     index = mvgs.select(fit).set_index("id")["index"]
     plots = plots[plots["line"].isin(index.index)]
-    assert fit.converged and int(fit.dataset["n_records"].sum()) == len(plots)
+    n_records = int(fit.dataset["n_records"].sum()) + fit.summary["outliers"]["dropped"]
+    assert fit.converged and n_records == len(plots)
     # What one more unit in an environment does to a line's mean has the sign of this sum.
     whole = fit.dataset["term_covariance"].to_numpy().sum(axis=0)
     assert (whole.sum(axis=1) > 0).all()

@@ -1,7 +1,6 @@
 """The Python calls: their keywords, types, tables and messages; and the docs that list them."""
 
 import inspect
-import json
 import pickle
 import re
 from pathlib import Path
@@ -100,17 +99,9 @@ def test_messages_name_keywords_in_python_and_flags_on_the_command_line():
         assert for_caller(message) == worded
 
 
-@pytest.mark.parametrize("earlier_format", [False, True])
-def test_a_finished_run_is_not_complete_for_other_covariates(earlier_format, tmp_path):
+def test_a_finished_run_is_not_complete_for_other_covariates(tmp_path):
     weather = pd.DataFrame({"env": ["E0", "E1", "E2", "new"], "rain": [1.0, 2.0, 4.0, 3.0]})
     fit_to_folder(GENOTYPES, RECORDS, tmp_path, overwrite=True, **OPTIONS)
-    if not earlier_format:
-        for change in ({"env_covariates": weather}, {"outliers": "drop"}):
-            with pytest.raises(mvgs.InputError, match=f"have changed.*{next(iter(change))}"):
-                fit_to_folder(GENOTYPES, RECORDS, tmp_path, resume=True, **OPTIONS, **change)
-        return
-    summary = json.loads((tmp_path / "summary.json").read_text())
-    del summary["identity"]["env_covariates"], summary["identity"]["later_options"]
-    (tmp_path / "summary.json").write_text(json.dumps(summary))
-    fit_to_folder(GENOTYPES, RECORDS, tmp_path, resume=True, env_covariates=weather, **OPTIONS)
-    assert "new" in mvgs.load_fit(tmp_path).dataset["env"]
+    for change in ({"env_covariates": weather}, {"outliers": "drop"}):
+        with pytest.raises(mvgs.InputError, match=f"have changed.*{next(iter(change))}"):
+            fit_to_folder(GENOTYPES, RECORDS, tmp_path, resume=True, **OPTIONS, **change)

@@ -145,9 +145,8 @@ def test_residuals_are_drawn_and_outliers_listed_as_text(browser, tmp_path):
 
 
 def test_codes_become_words(tmp_path):
-    old = {"covariance": "auto: compound symmetry, 2 factors, 72% of the rest", "residual": "us"}
-    assert dict(model_in_words(old)) == {
-        "Genetic correlations": "a correlation for each pair, drawn toward their average",
+    assert dict(model_in_words({"covariance": "fa2", "residual": "us"})) == {
+        "Genetic correlations": "factor analytic, with 2 factors",
         "Residuals": "correlated between the traits of a plot",
     }
     columns = {"line": "gen", "env": ["site", "year"], "traits": ["y"], "left_out": {"a": "text"}}

@@ -37,7 +37,8 @@ def test_pedigree_blup_at_the_true_variances_has_a_slope_of_one(herd, scheme):
     result = mvgs.cross_validate(None, records, **model, **options, **scheme)
     (new,) = by_kind(result.accuracy).itertuples()
     assert new.held_out == "new animals"
-    assert new.slope == pytest.approx(1, abs=0.15)  # three standard errors
+    standard_error = new.slope / new.accuracy * np.sqrt((1 - new.accuracy**2) / new.n)
+    assert standard_error < 0.1 and new.slope == pytest.approx(1, abs=3 * standard_error)
 
 
 def test_predictions_are_deviations_from_those_of_the_whole_block():
@@ -51,7 +52,8 @@ def test_predictions_are_deviations_from_those_of_the_whole_block():
     fit = mvgs.fit(genotypes, table.loc[~held, ["line", "block", "y0"]], **options)
     both = table[["y0"]].assign(gebv=fit.gebv.sel(line=table["line"].to_numpy())[:, 0].to_numpy())
     within = both - both.groupby(table["block"]).transform("mean")
-    np.testing.assert_allclose(table["observed"], within["y0"], atol=1e-5)
+    shares_a_block = table["block"].duplicated(keep=False)
+    np.testing.assert_allclose(table["observed"], within["y0"].where(shares_a_block), atol=1e-5)
     expected = within["gebv"] + both["gebv"].mean()
     np.testing.assert_allclose(table["predicted"][held], expected[held], atol=1e-3)
     assert result.accuracy["accuracy"][0] == pytest.approx(

@@ -40,6 +40,10 @@ class Content:
         return "\n".join(self.notes.warnings)
 
     @property
+    def facts(self):
+        return "\n".join(self.notes.facts)
+
+    @property
     def alleles(self):
         return list(zip(self.markers.other_allele, self.markers.counted_allele, strict=True))
 

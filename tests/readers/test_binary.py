@@ -77,7 +77,7 @@ def test_bgen_polyploid_phased_and_haploid(tmp_path):
     assert (content.lines, content.ploidy) == (["a", "b", "c"], 4)
     assert content.markers.id.tolist() == ["m1", "v2", "m3"]
     assert_array_equal(content.dosages, [[1, 4, nan], [2, 4, 0], [4, 2, 0]])
-    assert "2 haploid calls" in content.warnings
+    assert "2 haploid calls" in content.facts
     assert content.notes.dropped[0]["examples"] == ["m4"]
 
 

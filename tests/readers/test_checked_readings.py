@@ -83,12 +83,13 @@ def test_failed_filters_are_counted(tmp_path, convert):
     assert "1 markers fail their FILTER" in warnings and "1 calls fail" in warnings
 
 
-def test_a_chunk_of_reference_calls_that_was_never_written(tmp_path):
+def test_a_chunk_of_reference_calls_that_is_absent_is_refused(tmp_path):
     panel = Panel.random(20, 20)
     panel.dosages[:10, :10] = 0
     path = to_vcf_zarr(panel.vcf(tmp_path), variants_chunk_size=10, samples_chunk_size=10)
     (path / "call_genotype/0.0.0").unlink(missing_ok=True)
-    assert_array_equal(read(path).dosages, panel.expected)
+    with pytest.raises(InputError, match="call_genotype/0.0.0 is missing"):
+        read(path)
 
 
 @pytest.mark.parametrize("packed", [False, True])
@@ -148,7 +149,8 @@ def test_imputed_dosages_are_no_measurements(tmp_path):
 @pytest.mark.parametrize("coding", ["0/2/1", "1/0/2"])
 def test_heterozygotes_where_none_can_be(tmp_path, coding):
     path = saved(tmp_path, FRAME.replace(dict(enumerate(map(int, coding.split("/"))))))
-    assert f"--coding={coding}" in opened(path)[1]
+    with pytest.raises(InputError, match=f"--coding={coding}"):
+        opened(path)
     store, warnings = opened(path, coding=coding)
     assert_stores(store, FRAME)
     assert warnings == ""

@@ -14,7 +14,7 @@ from mvgs_storage.common import limits
 from mvgs_storage.common.errors import InputError
 from mvgs_storage.common.keywords import encoded_as
 from tests.readers.files import read
-from tests.stores.data import assert_stores, dosages, opened
+from tests.stores.data import assert_stores, dosages, facts_of, opened
 
 FRAME = dosages().rename({"L0": "007", "L1": "1E5", "L2": "NA", "L3": "Désirée 2"})
 NAMES = st.sampled_from(["007", "1E5", "NA", "-9", "=SUM(A1)", "<script>", "$(x)", 'a,"b']) | (
@@ -96,9 +96,9 @@ def test_workbooks_and_parquet(tmp_path):
     ],
 )
 def test_remarks_and_totals_are_no_calls(tmp_path, frame, name):
-    store, warnings = opened(saved(tmp_path, text(frame)))
+    store, warnings = opened(path := saved(tmp_path, text(frame)))
     assert_stores(store, FRAME)
-    assert name in warnings
+    assert name in facts_of(path) and not warnings
 
 
 @pytest.mark.parametrize(("ploidy", "factor"), [(1, 1), (2, 1), (4, 1), (6, 1), (2, 0.95)])
@@ -129,7 +129,7 @@ def test_letters_of_tetraploids_and_a_third_allele(tmp_path):
 
 def test_columns_that_describe_markers(tmp_path):
     content = read(saved(tmp_path, "snp,chr,pos,ref,alt,a,b\nm1,1,1,A,C,0,2\nm2,2,1e+05,G,T,1,0\n"))
-    assert content.markers.to_numpy().tolist() == [
+    assert content.markers.iloc[:, :5].to_numpy().tolist() == [
         ["m1", "1", 1, "C", "A"],
         ["m2", "2", 10**5, "T", "G"],
     ]
@@ -173,7 +173,7 @@ def test_orientation_follows_known_names_and_a_guess_is_reported(tmp_path):
     frame = dosages(20, 5).rename(lambda name: f"a{name}").add_prefix("b").rename_axis(None)
     frame.columns = list("vwxyz")
     path = saved(tmp_path, text(frame))
-    assert "--markers-in columns" in opened(path)[1]
+    assert "--markers-in columns" in facts_of(path)
     store, warnings = opened(path, known_lines=["aL3", "aL4"])
     assert_stores(store, frame)
     assert warnings == ""

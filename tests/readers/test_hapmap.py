@@ -33,8 +33,8 @@ def test_calls(tmp_path, row, alleles, dosages, warning):
     content = read(hapmap(tmp_path / "x.txt", f"m {row}"))
     assert content.alleles == [tuple(alleles)]
     assert_array_equal(content.dosages, [dosages])
-    assert warning in content.warnings
-    assert bool(warning) == bool(content.warnings)
+    assert warning in content.warnings + content.facts
+    assert bool(warning) == bool(content.warnings + content.facts)
 
 
 def test_a_damaged_call_does_not_set_the_ploidy(tmp_path):

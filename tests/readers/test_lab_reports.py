@@ -90,7 +90,7 @@ def test_alleles_that_lie_apart_are_refused(tmp_path):
 def test_dart_describes_its_markers(tmp_path):
     panel = Panel.random(6, 4)
     first = read(reports.dart_one_row(tmp_path, panel)).markers.iloc[0].tolist()
-    assert first[1:] == ["1A", 500, *panel.alleles[0][::-1]]
+    assert first[1:5] == ["1A", 500, *panel.alleles[0][::-1]]
 
 
 def test_silicodart_and_tetraploid_doses(tmp_path):

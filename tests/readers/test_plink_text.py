@@ -38,13 +38,13 @@ def test_ped_spellings(tmp_path, calls, alleles):
 def test_ped_with_half_calls_and_three_alleles(tmp_path):
     content = read(ped(tmp_path, "0 a 0 0 0 1 A 0 A C", "0 b 0 0 0 1 C C G G"))
     assert_array_equal(content.counting("C"), [[nan, 2]])
-    assert "1 half calls" in content.warnings
+    assert "1 half calls" in content.facts
     assert content.notes.dropped[0]["examples"] == ["m2"]
 
 
 def test_ped_with_dashes(tmp_path):
     path = ped(tmp_path, "0 a 0 0 0 -9 - - A C", "0 b 0 0 0 -9 C C A A")
-    assert "--missing=-" in read(path).warnings
+    assert "--missing=-" in read(path).facts
     assert_array_equal(read(path, missing=("-",)).dosages, [[nan, 0], [1, 0]])
 
 
@@ -88,7 +88,7 @@ def test_blupf90_without_and_with_a_map(tmp_path):
     content = read(path)
     assert content.lines == ["80", "0081"]
     assert content.markers.id[0] == "snp1of4"
-    assert "only by their order" in content.warnings
+    assert "only by their order" in content.facts
     rows = ["CHR POS SNP_ID", *(f"2 {i} s{i}" for i in range(4))]
     saved(tmp_path / "x.map", *rows)
     assert read(path).markers.iloc[3].tolist()[:3] == ["s3", "2", 3]

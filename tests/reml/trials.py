@@ -79,8 +79,9 @@ class Dense:
         everyone = np.arange(len(design.lines))
         self.relationships = [each.matrix(everyone) for each in problem.relationships]
         self.kernels = [each[np.ix_(design.line, design.line)] for each in self.relationships]
-        if problem.model.line_effect:
-            self.kernels.append(design.line[:, None] == design.line)
+        self.kernels += [
+            design.line[:, None] == design.line for _ in problem.mixed_model.of_kind("line")
+        ]
         self.kernels += [factor.codes[:, None] == factor.codes for factor in design.random]
         self.kernels.append((design.record[:, None] == design.record) / design.weight)
         fixed = [design.fixed_matrix(column).toarray() for column in range(design.n_columns)]

@@ -51,3 +51,10 @@ def assert_stores(store, frame):
 def contents(folder):
     files = (path for path in folder.rglob("*") if path.is_file())
     return {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}
+
+
+def facts_of(source, **options):
+    """What opening the source states without a warning, as one text."""
+    notes = Notes(silent=True)
+    open_genotypes(source, notes=notes, **options)
+    return "\n".join(notes.facts)

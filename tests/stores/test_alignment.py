@@ -88,7 +88,7 @@ def test_too_little_overlap():
         frame.iloc[:, :19],
         frame.assign(**dict.fromkeys(frame.columns[19:], np.nan)),
     ):
-        with pytest.raises(InputError, match="only 19 of the 40 markers.*another marker panel"):
+        with pytest.raises(InputError, match="only 19 of the 40 markers.*lower --min-overlap"):
             aligned(frame, candidates)
 
 

@@ -114,7 +114,8 @@ def test_a_faulty_bed_set(tmp_path, suffix, change, message):
 def test_a_fam_one_line_short_that_still_fits_the_size(tmp_path):
     fam = bed(tmp_path / "g.bed", dosages(15)).with_suffix(".fam")
     fam.write_text(fam.read_text().partition("\n")[2])
-    assert "misnamed" in opened(tmp_path / "g.bed")[1]
+    with pytest.raises(InputError, match="misnamed"):
+        opened(tmp_path / "g.bed")
 
 
 def test_markers_without_names_or_with_the_same(tmp_path):
@@ -179,7 +180,9 @@ def test_appended_lines_are_aligned_by_allele(tmp_path):
     assert store.fingerprint == opened(bed(tmp_path / "all.bed", expected))[0].fingerprint
     warnings = "\n".join(store.notes.warnings)
     assert "no calls at 10 of the markers" in warnings
-    assert "10 markers: not in the store" in warnings
+    assert {"not in the store": 10}.items() <= {
+        entry["why"]: entry["count"] for entry in store.notes.dropped
+    }.items()
 
 
 def test_appending_fractions_or_a_few_lines_of_a_centred_table(tmp_path):
@@ -269,4 +272,4 @@ def test_real_files_of_other_formats(shared_data):
     store, warnings = opened(shared_data / "formats/tassel/mdp_genotype.hmp.txt")
     assert (store.n_lines, store.n_markers) == (281, 3092)
     assert "47 markers the alleles column disagrees" in warnings
-    assert "1 marker: more than two alleles" in warnings
+    assert store.notes.dropped[0]["why"].startswith("more than two alleles")

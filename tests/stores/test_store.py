@@ -181,7 +181,7 @@ def test_datasets(tmp_path):
     )
     path = tmp_path / "m.zarr"
     save_dataset(dataset, path, kind="model")
-    expected = dataset.assign_attrs(format="mvgs-model", format_version=2)
+    expected = dataset.assign_attrs(format="mvgs-model", format_version=3)
     xr.testing.assert_identical(open_dataset(path, kind="model"), expected)
     with pytest.raises(InputError, match="a model, not genotypes"):
         open_genotypes(path)

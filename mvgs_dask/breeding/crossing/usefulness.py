@@ -49,6 +49,7 @@ def cross(
     coding: str | None = None,
     ploidy: int | None = None,
     field: str | None = None,
+    alleles: str | None = None,
     sheet: str | None = None,
     duplicates: Literal["first", "merge", "drop"] | None = None,
     same_alleles: bool = False,
@@ -83,7 +84,8 @@ def cross(
         The share of each cross's progeny that will be kept, which sets the intensity.
     memory, threads
         A cap on peak memory, such as "2GB", and the cores to use.
-    min_overlap, missing, markers_in, coding, ploidy, field, sheet, duplicates, same_alleles
+    min_overlap, missing, markers_in, coding, ploidy, field, alleles, sheet, duplicates, \
+    same_alleles
         How to read `genotypes`, as in `Fit.predict`.
     encoding
         Of the text files, such as "cp1252". The default is UTF-8.
@@ -114,6 +116,7 @@ def cross(
         "coding": coding,
         "ploidy": ploidy,
         "field": field,
+        "alleles": alleles,
         "sheet": sheet,
         "duplicates": duplicates,
         "same_alleles": same_alleles or None,
@@ -126,8 +129,9 @@ def cross(
         offered = Parents(
             fit.dataset, genotypes, parents, notes, memory=cap, threads=threads, **reading
         )
-    doubled = _is_doubled(progeny, offered, notes)
-    if not doubled and offered.sexes.any():
+    have_sexes = bool(offered.sexes.any()) or "sex" in fit.dataset
+    doubled = _is_doubled(progeny, offered, have_sexes, notes)
+    if not doubled and have_sexes:
         offered.keep(can_be_mated(offered.names, offered.sexes, notes))
     sexes = offered.sexes * (not doubled)
     number = _number(number, max_coancestry, sexes)
@@ -190,7 +194,7 @@ def _marker_effects(fit: Fit, notes: Notes) -> np.ndarray:
     return fit.marker_effects.to_numpy()
 
 
-def _is_doubled(progeny: str | None, parents: Parents, notes: Notes) -> bool:
+def _is_doubled(progeny: str | None, parents: Parents, have_sexes: bool, notes: Notes) -> bool:
     """By default, inbred parents give doubled haploids, and outbred ones their own offspring."""
     ploidy, are_outbred = parents.ploidy, parents.outbred.mean() > 0.5
     if ploidy > 2 and ploidy % 2:
@@ -200,7 +204,7 @@ def _is_doubled(progeny: str | None, parents: Parents, notes: Notes) -> bool:
             f"Doubled haploids of parents of ploidy {ploidy} are not inbred, and cannot be "
             "predicted. Use --progeny f1, or code inbred allopolyploids as 0/1/2."
         )
-    if progeny == "dh" and are_outbred and parents.sexes.any():
+    if progeny == "dh" and are_outbred and have_sexes:
         raise InputError(
             "These parents are outbred and have sexes, so they are taken for animals, which give "
             "no doubled haploids. Use --progeny f1."

@@ -34,6 +34,7 @@ def select(
     coding: str | None = None,
     ploidy: int | None = None,
     field: str | None = None,
+    alleles: str | None = None,
     missing: Sequence[str] | str | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
@@ -64,8 +65,8 @@ def select(
         min_overlap: The least share of the model's markers that candidates must have.
         duplicates: What to do with candidates that were genotyped twice. Default: refuse them.
         same_alleles: Trust markers without allele names, even if their frequencies look reversed.
-        markers_in, coding, ploidy, field, missing, sheet, scratch: How to read the candidates,
-            as in `open_genotypes`.
+        markers_in, coding, ploidy, field, alleles, missing, sheet, scratch: How to read the
+            candidates, as in `open_genotypes`.
         encoding: Of the text files that are not UTF-8, such as "cp1252".
 
     Returns:
@@ -89,6 +90,7 @@ def select(
         "coding": coding,
         "ploidy": ploidy,
         "field": field,
+        "alleles": alleles,
         "missing": missing,
         "sheet": sheet,
         "scratch": scratch,

@@ -95,6 +95,7 @@ def cross_validate(
     coding: str | None = None,
     ploidy: int | None = None,
     field: str | None = None,
+    alleles: str | None = None,
     duplicates: Literal["first", "merge", "drop"] | None = None,
     threads: int | None = None,
     memory: int | str | None = None,

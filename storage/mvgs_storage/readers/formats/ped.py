@@ -98,6 +98,10 @@ class PedReader:
                     f"{self.path}: '-' is a third allele at {np.count_nonzero(dashed & many):,} "
                     "markers, so it seems to mean no call. If so, give --missing=-."
                 )
+            if dashed.any():
+                self.notes.inform(
+                    f"{self.path}: '-' is read as a deletion. For no call, give --missing=-."
+                )
             names = {code: decoded(name) for name, code in self._numbers.items()} | {0: ""}
             for span, block in transposer.blocks():
                 markers, kept = [], ~many[span] & self._kept[span]
