@@ -3,12 +3,7 @@
 Peak memory is read as Linux gives it.
 """
 
-import io
 import json
-import os
-import subprocess
-import sys
-import tarfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -21,8 +16,8 @@ import pandas as pd
 
 import mvgs_dask as mvgs
 from bench.common import DATA
+from bench.revisions import ROOT, run_in
 
-ROOT = Path(__file__).resolve().parents[1]
 _PLOT_OPTIONS = "--id strain --env environ --random set"
 _PLOT_TRAITS = "--trait yield --trait protein --trait oil --trait size"
 # Runs a command. Imports and a first, small fit, which compiles or loads kernels, are not timed.
@@ -145,28 +140,6 @@ def work_folder(given: Path | None) -> Iterator[Path]:
         yield (given or Path(temporary)).resolve()
 
 
-def checkout(revision: str, folder: Path) -> Path:
-    """A revision's files."""
-    target = folder / f"revision-{revision.replace('/', '-')}"
-    if not target.exists():
-        done = subprocess.run(["git", "archive", revision], cwd=ROOT, capture_output=True)
-        if done.returncode:
-            sys.exit(done.stderr.decode())
-        with tarfile.open(fileobj=io.BytesIO(done.stdout)) as archive:
-            archive.extractall(target, filter="data")
-    return target
-
-
 def _run(source: Path, first: list[Any], timed: list[Any]) -> list[float]:
     commands = json.dumps([list(map(str, command)) for command in (first, timed)])
-    environment = os.environ | {"PYTHONPATH": f"{source}{os.pathsep}{source / 'storage'}"}
-    done = subprocess.run(
-        [sys.executable, "-c", _TIMED, commands],
-        cwd=source,
-        env=environment,
-        capture_output=True,
-        text=True,
-    )
-    if done.returncode:
-        sys.exit(done.stderr)
-    return list(json.loads(done.stdout.splitlines()[-1]))
+    return list(run_in(source, _TIMED, commands))

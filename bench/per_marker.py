@@ -8,7 +8,7 @@ import numpy as np
 
 from bench.common import CLOSE, relative_error
 from mvgs_dask.covariance.bending import bend
-from mvgs_dask.estimators.updates.constraints import LEAST_GENETIC, LEAST_RESIDUAL, bounded
+from mvgs_dask.estimators.constraints import LEAST_GENETIC, LEAST_RESIDUAL, bounded
 
 
 @numba.njit(cache=True, fastmath=True, error_model="numpy")

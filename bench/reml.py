@@ -3,9 +3,10 @@
 import argparse
 import re
 import subprocess
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -13,53 +14,28 @@ import pandas as pd
 import mvgs_dask as mvgs
 from bench.common import show, timed
 from bench.measured_run import run
-from mvgs_dask.estimators.reml import optimiser
-from mvgs_dask.estimators.reml.reml_fit import planned
-from mvgs_dask.estimators.reml.starting import starting_parameters
 from mvgs_dask.simulate.writing import write_simulation
-from mvgs_dask.workflow.fitting import Job
-from mvgs_dask.workflow.settings import Settings
+from mvgs_dask.solvers.conjugate import IteratedLikelihood
+from mvgs_dask.solvers.interface import Likelihood
 
 TRAITS = {"n_envs": 1, "heritability": (0.2, 0.5), "residual_correlation": (0.1, 0.4)}
 REML = {"method": "reml", "reliability": "none"}
-
-
-def iterations(problem: Any, algorithm: optimiser.Algorithm) -> dict[str, Any]:
-    """Solves and seconds in all, and those of the steps, without the Monte Carlo traces."""
-    covariance, model, plan = planned(problem)
-    route, steps = plan.build(), {"solves": 0, "seconds": 0.0}
-    start = optimiser.State(starting_parameters(model, problem, covariance))
-
-    def counted(function: Any, *arguments: Any) -> Any:
-        before = route.solves
-        seconds, result = timed(lambda: function(*arguments))
-        steps["solves"] += route.solves - before
-        steps["seconds"] += seconds
-        return result
-
-    def watched(*arguments: Any) -> Any:
-        information, update = counted(algorithm, *arguments)
-        return information, lambda *inner: counted(update, *inner)
-
-    seconds, states = timed(lambda: [s for s, _ in optimiser.iterate(route, start, 1e-3, watched)])
-    return steps | {"iterations": len(states), "total": seconds}
 
 
 def augmented_against_standard() -> None:
     store, rows = mvgs.simulate_genotypes(3000, 10_000, inbred=False), []
     for n_traits in range(2, 6):
         records = mvgs.simulate_trials(store, n_traits=n_traits, **TRAITS).records
-        problem = Job(store, records, Settings.of(REML | {"route": "pcg", "samples": 25})).problem
-        ours, theirs = (iterations(problem, a) for a in (optimiser.augmented, optimiser.standard))
+        fit = partial(mvgs.fit, store, records, route="pcg", samples=25, **REML)
+        ours, augmented = timed(fit)
+        with mock.patch.object(IteratedLikelihood, "augmented", Likelihood.augmented):
+            theirs, standard = timed(fit)
         rows.append(
             {
                 "Traits": n_traits,
-                "Iterations": f"{ours['iterations']} / {theirs['iterations']}",
-                "Solves for steps": f"{ours['solves']} / {theirs['solves']}",
-                "Seconds for steps": f"{ours['seconds']:.2f} / {theirs['seconds']:.2f}",
-                "Saved": f"{1 - ours['seconds'] / theirs['seconds']:.0%}",
-                "Seconds with traces": f"{ours['total']:.1f} / {theirs['total']:.1f}",
-                "Saved in all": f"{1 - ours['total'] / theirs['total']:.0%}",
+                "Iterations": f"{augmented.summary['sweeps']} / {standard.summary['sweeps']}",
+                "Seconds": f"{ours:.1f} / {theirs:.1f}",
+                "Saved": f"{1 - ours / theirs:.0%}",
             }
         )
     show("Augmented / standard, PCG, 3,000 lines x 10,000 markers, 25 samples", rows)

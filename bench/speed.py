@@ -13,10 +13,11 @@ from unittest import mock
 import numpy as np
 
 import mvgs_dask as mvgs
-from bench.cases import CASES, ROOT, Prepared, Timing, checkout, work_folder
+from bench.cases import CASES, Prepared, Timing, work_folder
 from bench.common import COLUMNS, sgemm_rate, show, timed
+from bench.revisions import ROOT, checkout
 from mvgs_dask.cluster.tasks import connect
-from mvgs_dask.engine.solver import Solver
+from mvgs_dask.engine.equations import SweptEquations
 from mvgs_dask.engine.updaters.conjugate_steps import STEPS
 
 Row = dict[str, Any]
@@ -81,14 +82,14 @@ def workers(data: Prepared, _: Callable[[], Path]) -> Row:
 def driver(data: Prepared, _: Callable[[], Path]) -> Row:
     """CPU time of the driver's process, with the scheduler in it, for a pass of both products."""
     row: Row = {"Case": data.case.title}
-    spent, sweep = [], Solver.sweep
+    spent, sweep = [], SweptEquations.sweep
 
     def watched(*arguments: Any) -> None:
         spent.append(timed(lambda: sweep(*arguments), clock=time.process_time)[0])
 
     for count in (2, 4, 8, 16):
         spent.clear()
-        with connect(count, None, 1) as client, mock.patch.object(Solver, "sweep", watched):
+        with connect(count, None, 1) as client, mock.patch.object(SweptEquations, "sweep", watched):
             options = {"client": client, "max_sweeps": 4, "reliability": "none"}
             mvgs.fit(data.store, data.records, **COLUMNS, **options)
         row[f"{count} workers, ms"] = 1e3 * min(spent) / STEPS
@@ -102,14 +103,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=PARTS)
     parser.add_argument("cases", nargs="+", choices=CASES)
-    parser.add_argument("--baseline", default="85dfd72", help="a git revision")
+    parser.add_argument("--baseline", default="425e2c4", help="a git revision")
     parser.add_argument("--scale", type=float, default=1, help="of simulated lines and markers")
     parser.add_argument("--folder", type=Path, help="keeps the data for the next run")
     arguments, rows = parser.parse_args(), []
     with work_folder(arguments.folder) as folder:
         for name in arguments.cases:
             data = Prepared(name, folder, arguments.scale)
-            rows.append(PARTS[arguments.part](data, lambda: checkout(arguments.baseline, folder)))
+            rows.append(PARTS[arguments.part](data, lambda: checkout(arguments.baseline)))
             print(rows[-1], flush=True)
     show(arguments.part, rows)
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from mvgs_storage.common.errors import InputError, suggestion
 
+_MOST_SAMPLES = 100_000  # their Monte Carlo error is then 0.3% of a standard error
 METHODS = ("auto", "pegs", "thgs", "mlgs", "reml")
 RESIDUALS = ("diag", "common", "us")
 KERNELS = ("additive", "dominance", "epistasis", "gaussian", "arccosine", "auto")
@@ -61,8 +62,10 @@ class ModelOptions:
             _check_choice("genotyped_mean", self.genotyped_mean, GENOTYPED_MEANS)
         if self.polygenic is not None and not 0 <= self.polygenic < 1:
             raise InputError(f"--polygenic must be at least 0 and below 1, not {self.polygenic}.")
-        if self.samples is not None and self.samples < 2:
-            raise InputError(f"samples must be at least 2, not {self.samples}.")
+        if self.samples is not None and not 2 <= self.samples <= _MOST_SAMPLES:
+            raise InputError(
+                f"--samples must be from 2 to {_MOST_SAMPLES:,}, not {self.samples:,}."
+            )
 
 
 @dataclass(frozen=True)

@@ -86,8 +86,9 @@ def traits_of(records):
 
 
 def fit(genotypes, records, **options):
+    """With the additive kernel alone, which the dense equations are written for."""
     defaults = {"id": "line", "env": "env", "traits": traits_of(records), "reliability": "none"}
-    return mvgs.fit(genotypes, records, **defaults | options)
+    return mvgs.fit(genotypes, records, **defaults | {"kernels": "additive"} | options)
 
 
 def variance_table(records, genetic, residual):

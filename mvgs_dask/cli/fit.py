@@ -102,11 +102,6 @@ def overview(fit: "Fit", summary: dict[str, Any]) -> str:
         f"{summary['method'].upper()}, route {summary['route']}; "
         f"covariance {summary['covariance']}.",
     ]
-    if "largest_h2_error" in (error := summary.get("monte_carlo", {})) and steps == "sweeps":
-        lines.append(
-            f"Monte Carlo error of {error['samples']} trials: up to about "
-            f"{error['largest_h2_error']:.3f} in h2; more --samples lower it."
-        )
     table = variance_table(fit.dataset).query("n_records > 0")
     shown = table[[name for name in _SHOWN if name in table]]
     shown = shown.drop(columns=["env"] * (not any(table["env"])))

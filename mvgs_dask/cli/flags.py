@@ -83,7 +83,7 @@ model = together(
         "--method",
         type=click.Choice(METHODS),
         default="auto",
-        help="Default: auto, which is pegs, or mlgs if the records look selected.",
+        help="Default: auto, which is mlgs, or reml for a pedigree with few traits.",
     ),
     click.option(
         "--covariance",
@@ -107,7 +107,8 @@ model = together(
         "kernels",
         multiple=True,
         type=click.Choice(KERNELS),
-        help="Repeatable; auto finds the mix that best predicts varieties. Default: additive.",
+        help="Repeatable; auto finds the mix that best predicts varieties. Default: auto, or "
+        "additive with a named method or covariance.",
     ),
     click.option(
         "--line-effect/--no-line-effect",
@@ -131,7 +132,10 @@ model = together(
     click.option("--pedigree", metavar="FILE", help="Individual, then its two parents."),
     pedigree_file,
     click.option(
-        "--polygenic", type=float, metavar="W", help="The pedigree's share in G. Default: 0.1."
+        "--polygenic",
+        type=float,
+        metavar="W",
+        help="The pedigree's share in G. Default: from how much the markers miss.",
     ),
     click.option(
         "--genotyped-mean",

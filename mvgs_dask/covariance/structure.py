@@ -36,18 +36,6 @@ class Structure(ABC):
     def pull_back(self, parameters: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """The derivatives of sum(gradient * matrix), for a symmetric gradient."""
 
-    def drawn_together(self, moment: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        """Another term's estimate, after what this structure lets small columns borrow."""
-        return moment
-
-    def describe(self) -> str:
-        """What the last projection came to, for the summary."""
-        return self.name
-
-    def warnings(self) -> list[str]:
-        """What the user should know of the last projection, beyond `bent`."""
-        return []
-
     def constrain(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Equivalent parameters that meet the identifiability constraints, and which are free."""
         return parameters, np.ones(len(parameters), dtype=bool)

@@ -11,6 +11,7 @@ from mvgs_dask.design.fixed_columns import FixedFit, fit_fixed
 from mvgs_dask.design.records import Records
 from mvgs_dask.design.weights import tempered, usable_weights
 from mvgs_storage.common.errors import InputError, Notes
+from mvgs_storage.common.resources import require
 from mvgs_storage.tables.cell_text import listed
 
 _LEAST_LINES = 3
@@ -19,18 +20,21 @@ _SCALES = 1e-30, 1e30  # of a trait, between which single precision holds its re
 _ROUNDING = 1e-12  # a standard deviation below this share of the values is none
 
 
-def build_design(records: Records, notes: Notes, keep: np.ndarray | None = None) -> Design:
-    """The design of the records that `keep` marks; nothing of the others reaches it.
+def build_design(records: Records, notes: Notes, memory: int | None = None) -> Design:
+    """The design of all values that are not missing.
 
     Columns are ordered by trait, then by environment. Unusable ones are left out and reported.
     """
-    size = int((~np.isnan(records.values[slice(None) if keep is None else keep])).sum())
+    size = int((~np.isnan(records.values)).sum())
+    n_terms = (len(records.fixed.terms) if records.fixed else 0) + len(records.random)
+    passing = (88 if records.fixed else 48) * np.bincount(records.env).max()  # for one column
+    require(size * (24 + 12 * n_terms) + passing, memory, "Arranging the records")
     record, value = np.empty(size, np.int32), np.empty(size)
     starts, traits, envs, means, scales = [0], [], [], [], []
     fixed: list[FixedEffects] = []
     all_weights, units = usable_weights(records, notes), []
     unusable, aliased = defaultdict(list), defaultdict(list)
-    for trait, env, label, rows in _columns(records, keep):
+    for trait, env, label, rows in _columns(records):
         values = records.values[rows, trait]
         n_lines = int(np.count_nonzero(np.diff(records.line[rows], prepend=-1)))
         if cause := _unusable(values, n_lines):
@@ -90,7 +94,7 @@ def fixed_residuals(records: Records) -> np.ndarray:
         np.full(records.values.shape, np.nan),
         usable_weights(records, Notes(silent=True)),
     )
-    for trait, _, label, rows in _columns(records, None):
+    for trait, _, label, rows in _columns(records):
         if len(rows) > 1:
             values = records.values[rows, trait]
             residuals, fit = _least_squares(records, trait, rows, tempered(weights.at(rows)), label)
@@ -100,9 +104,7 @@ def fixed_residuals(records: Records) -> np.ndarray:
     return net
 
 
-def _columns(
-    records: Records, keep: np.ndarray | None
-) -> Iterator[tuple[int, int, str, np.ndarray]]:
+def _columns(records: Records) -> Iterator[tuple[int, int, str, np.ndarray]]:
     """Trait, environment, label, and the records with a value, sorted by line."""
     n_envs = len(records.envs)
     labels = column_labels(
@@ -113,8 +115,6 @@ def _columns(
     groups = np.split(order, np.cumsum(np.bincount(records.env, minlength=n_envs))[:-1])
     for rows in groups:
         rows[:] = rows[np.argsort(records.line[rows], kind="stable")]
-    if keep is not None:
-        groups = [rows[keep[rows]] for rows in groups]
     for trait in range(len(records.traits)):
         for env, rows in enumerate(groups):
             observed = rows[~np.isnan(records.values[rows, trait])]

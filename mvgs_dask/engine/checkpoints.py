@@ -49,7 +49,7 @@ class Checkpoints:
         return time.monotonic() - self._saved_at >= self._interval
 
     def save(self, stage: str, state: State) -> None:
-        """Replace the state of one stage of the fit, such as "pegs"."""
+        """Replace the state of one stage of the fit, such as "sweeps"."""
         if self.folder is None:
             self._held[stage] = {name: np.array(value) for name, value in state.items()}
         else:

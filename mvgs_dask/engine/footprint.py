@@ -59,6 +59,7 @@ class Sizes(NamedTuple):
     lines: int
     columns: int
     form: Form | None
+    line_rank: int
 
     def held(self, threads: int) -> Arrays:
         """From the first sweep to the last."""
@@ -73,6 +74,8 @@ class Sizes(NamedTuple):
         if form is None:
             return arrays | {
                 "residuals, weights, means, values and trial by cell": 20 * self.stored_cells,
+                "the line effects' part of a trial": 4 * self.stored_cells * bool(self.line_rank),
+                "their errors": 20 * self.line_rank**2 * self.lines,
                 "departures from the cells' means": 4 * count * (self.cells < count),
             }
         of_lines = form.line_rank + form.traits if form.line_rank else 0

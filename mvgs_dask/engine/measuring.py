@@ -8,7 +8,6 @@ from mvgs_dask.engine import passes
 from mvgs_dask.engine.shards.shard import Shard
 from mvgs_dask.engine.team import Team
 from mvgs_dask.engine.updaters.block_sweep import SweptTerm
-from mvgs_dask.model.confounding import Absorption
 from mvgs_dask.model.fixed_effects import Adjustment
 from mvgs_dask.model.terms import Term
 
@@ -21,7 +20,6 @@ class Measures(NamedTuple):
     adjusted: np.ndarray  # Z'W M y: markers x K
     traces: np.ndarray  # tr(Z'W M Z)
     diagonals: np.ndarray | None  # of Z'W M Z: markers x K
-    absorbed: np.ndarray  # share of the markers' variance that the fixed effects take
 
 
 def measure(
@@ -35,7 +33,7 @@ def measure(
     exact = adjustment.has_cheap_traces and not adjustment.intercepts_only
     adjusted = np.empty_like(swept.effects)
     diagonals = np.empty_like(swept.effects) if by_marker else None
-    traces, absorption = np.zeros(adjusted.shape[1]), Absorption(adjustment)
+    traces = np.zeros(adjusted.shape[1])
     team.total(Shard.begin_measuring)
     team.begin(swept.index, None)
     blocks, n_rows = swept.schedule.blocks(None), 3 * adjusted.shape[1]
@@ -49,7 +47,6 @@ def measure(
             explained = block.totals.astype(np.float64) ** 2 / adjustment.total_weights[:, None]
         else:
             explained = adjustment.explained(block.fixed)
-            absorption.add(block.adjusted, block.fixed, explained)
         traces += block.squares.sum(axis=1, dtype=np.float64) - explained.sum(axis=1)
         if diagonals is not None:
             diagonals[markers] = np.maximum(block.squares - explained, 0).T
@@ -57,8 +54,9 @@ def measure(
         traces += team.total(Shard.weighted_norms)
     traces = np.maximum(traces, 0)
     if exact or adjustment.intercepts_only:
-        return Measures(adjusted, traces, diagonals, absorption.shares(traces))
-    left = adjustment.sampled_shares(term)
+        return Measures(adjusted, traces, diagonals)
+    left, centred = adjustment.sampled_traces(term)
+    left /= np.maximum(centred, 1e-30)
     if diagonals is not None:
         diagonals *= left
-    return Measures(adjusted, traces * left, diagonals, 1 - left)
+    return Measures(adjusted, traces * left, diagonals)

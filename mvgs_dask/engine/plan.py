@@ -35,6 +35,7 @@ class Workload:
     n_cells: int
     n_observations: int
     form: Form | None  # None for the plain one
+    line_rank: int
 
     @classmethod
     def of(cls, observations: Observations, sources: tuple[Source, ...]) -> "Workload":
@@ -44,7 +45,8 @@ class Workload:
             lines = span
         counts = np.diff(observations.starts)
         n_cells = int(new_cells(observations.line, observations.starts).sum())
-        return cls(lines, np.flatnonzero(counts), n_cells, int(counts.sum()), Form.of(observations))
+        form = Form.of(observations), observations.line_rank
+        return cls(lines, np.flatnonzero(counts), n_cells, int(counts.sum()), *form)
 
     @property
     def dense(self) -> bool:
@@ -67,7 +69,7 @@ class Workload:
         """Of the passes over the residuals in a block step."""
         width = self.form.width if self.form else 0
         general = costs.GENERAL_OBSERVATION * self.n_observations * width / 4
-        return costs.CELL * self.stored_cells + general
+        return costs.CELL * self.stored_cells * (4 if self.line_rank else 1) + general
 
     def line_costs(self, counts: np.ndarray) -> np.ndarray:
         """The relative work for lines with these numbers of observations."""
@@ -82,7 +84,8 @@ class Workload:
     @property
     def sizes(self) -> Sizes:
         cells = self.n_cells, self.stored_cells
-        return Sizes(self.n_observations, *cells, len(self.lines), len(self.columns), self.form)
+        shape = len(self.lines), len(self.columns)
+        return Sizes(self.n_observations, *cells, *shape, self.form, self.line_rank)
 
 
 def holds_idle_lines(n_tested: int, n_spanned: int, sources: tuple[Source, ...]) -> bool:

@@ -30,13 +30,17 @@ def take_step(
     residuals: np.ndarray,
     genetic: np.ndarray,
     trial: np.ndarray,
+    followers: np.ndarray,
     weights: np.ndarray,
     starts: np.ndarray,
     length: float,
     shifts: np.ndarray,
     precisions: np.ndarray,
 ) -> None:
-    """Move `genetic` by length x trial and each mean by its shift; `residuals` are weighted."""
+    """Move `genetic` by length x trial and each mean by its shift; `residuals` are weighted.
+
+    `followers`, unless it is empty, is the part of the trial that other effects give way to.
+    """
     fraction = np.float32(length)
     for column in range(len(starts) - 1):
         span = slice(starts[column], starts[column + 1])
@@ -46,6 +50,9 @@ def take_step(
             move = fraction * step[cell]
             value[cell] += move
             residual[cell] -= precision * weight[cell] * (move + shift)
+        given_way = followers[span]
+        for cell in range(len(given_way)):
+            residual[cell] += precision * weight[cell] * fraction * given_way[cell]
 
 
 @kernel

@@ -1,47 +1,56 @@
 """Preconditioned conjugate gradients for many right-hand sides at once."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 Operator = Callable[[np.ndarray], np.ndarray]
+_MOST_STEPS = 5000
 
 
-def conjugate_gradients(
-    apply: Operator,
-    precondition: Operator,
-    solution: np.ndarray,
-    residual: np.ndarray,
-    enough: Callable[[np.ndarray], np.ndarray],
-    most_steps: int = 2000,
-) -> None:
+def conjugate_steps(
+    apply: Operator, precondition: Operator, solution: np.ndarray, residual: np.ndarray
+) -> Iterator[np.ndarray]:
     """Improve the columns of `solution`, and their `residual`, in place.
 
-    `enough` maps the first squared residual norms, in the preconditioner's metric, to those at
-    which each column stops.
+    It gives the squared norms of the residuals, in the preconditioner's metric, at the start and
+    after each step. The caller stops when they are small enough.
     """
     direction = precondition(residual)
     norms = column_products(residual, direction)
-    goal, active = enough(norms), np.arange(len(norms))
-    for _ in range(most_steps):
-        going = norms > goal[active]
-        if not going.any():
-            return
-        if not going.all():
-            active, norms, direction = active[going], norms[going], direction[:, going]
-        own = slice(None) if len(active) == len(goal) else active
+    for _ in range(_MOST_STEPS):
+        yield norms
         image = apply(direction)
-        curvature = column_products(direction, image)
-        if not (curvature > 0).all():
+        curvatures = column_products(direction, image)
+        if (curvatures < 0).any() or not np.isfinite(curvatures).all():
             break
-        solution[:, own] += direction * (norms / curvature)
-        residual[:, own] -= image * (norms / curvature)
-        image = precondition(residual[:, own])
-        previous, norms = norms, column_products(residual[:, own], image)
-        direction *= norms / previous
-        direction += image
+        lengths = _ratio(norms, curvatures)
+        solution += direction * lengths
+        image *= lengths
+        residual -= image
+        del image
+        step = precondition(residual)
+        previous, norms = norms, column_products(residual, step)
+        direction *= _ratio(norms, previous)
+        direction += step
+        del step
     raise np.linalg.LinAlgError("conjugate gradients did not converge")
+
+
+def reduce_residuals(
+    steps: Iterator[np.ndarray], reduction: float, least: np.ndarray
+) -> np.ndarray:
+    """Take steps until each residual has shrunk by this factor, or its square is below `least`."""
+    norms = next(steps)
+    goal = np.maximum(reduction**2 * norms, least)
+    while (norms > goal).any():
+        norms = next(steps)
+    return norms
 
 
 def column_products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return np.einsum("ij,ij->j", left, right)
+
+
+def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    return np.divide(top, bottom, out=np.zeros(len(top)), where=bottom > 0)

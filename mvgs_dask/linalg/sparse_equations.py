@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from mvgs_dask.kernels.jit import kernel
-from mvgs_dask.linalg.conjugate_gradients import conjugate_gradients
+from mvgs_dask.linalg.conjugate_gradients import conjugate_steps, reduce_residuals
 
 Solve = Callable[[np.ndarray], np.ndarray]
 
@@ -52,14 +52,10 @@ def solver_for(matrix: sparse.sparray) -> Solve:
     def iterate(right: np.ndarray) -> np.ndarray:
         residual = np.array(right.reshape(len(right), -1), np.float64)
         solution = np.zeros_like(residual)
-        conjugate_gradients(
-            lambda x: rows @ x + _RIDGE * diagonal * x,
-            lambda x: x / diagonal,
-            solution,
-            residual,
-            lambda first: _ACCURACY**2 * first,
-            most_steps=10 * len(diagonal),
+        steps = conjugate_steps(
+            lambda x: rows @ x + _RIDGE * diagonal * x, lambda x: x / diagonal, solution, residual
         )
+        reduce_residuals(steps, _ACCURACY, np.zeros(1))
         return solution.reshape(right.shape)
 
     return iterate

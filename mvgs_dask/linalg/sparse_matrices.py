@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 
 def incidence(codes: np.ndarray, size: int, values: np.ndarray | None = None) -> sparse.csr_array:
@@ -25,3 +26,20 @@ def renumbered(codes: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
     occurs = np.zeros(size, bool)
     occurs[codes] = True
     return np.flatnonzero(occurs), (np.cumsum(occurs, dtype=np.int32) - 1)[codes]
+
+
+def block_inverse(matrix: sparse.csr_array) -> tuple[sparse.csr_array, float]:
+    """The inverse and log-determinant of a matrix that is block diagonal after a permutation."""
+    block = connected_components(matrix, directed=False)[1]
+    order = np.argsort(block, kind="stable").astype(np.int32)
+    sizes = np.bincount(block)[block[order]]
+    entries, logarithm = [], 0.0
+    for same_size in members(sizes):
+        size = sizes[same_size[0]]
+        places = order[same_size].reshape(-1, size)
+        rows, columns = np.repeat(places, size, axis=1).ravel(), np.tile(places, size).ravel()
+        blocks = matrix[rows, columns].reshape(-1, size, size)
+        logarithm += np.linalg.slogdet(blocks)[1].sum()
+        entries.append((np.linalg.inv(blocks).ravel(), rows, columns))
+    values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+    return sparse.csr_array((values, (rows, columns)), matrix.shape), logarithm

@@ -45,6 +45,10 @@ class DenseCells:
         """out = directions' @ values (any x lines)."""
         np.dot(directions[:, self.columns].T.astype(np.float32), values, out=self._grid(out))
 
+    def gram(self, values: np.ndarray) -> np.ndarray:
+        """The products between the columns that it holds, summed over the lines."""
+        return self._grid(values) @ self._grid(values).T
+
     def _grid(self, values: np.ndarray) -> np.ndarray:
         return values.reshape(len(self.columns), self.n_lines)
 
@@ -91,6 +95,10 @@ class SparseCells:
         out[:] = 0
         for row, direction in zip(values, directions[:, self.columns], strict=True):
             out += row[self._line] * direction.astype(np.float32)[self._column]
+
+    def gram(self, values: np.ndarray) -> np.ndarray:
+        matrix = self._matrix(values)
+        return (matrix.T @ matrix).toarray()
 
     def _matrix(self, values: np.ndarray) -> sparse.csr_array:
         """Lines x columns."""

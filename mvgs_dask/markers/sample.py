@@ -18,7 +18,7 @@ class Sample:
     """Gives each block's curvature, and breeding values by which to judge convergence."""
 
     def __init__(self, source: Source, lines: np.ndarray, size: int, seed: int) -> None:
-        self.source, self._drawn = source, (size, seed)
+        self.source = source
         self._complete = len(lines) <= size
         if not self._complete:
             lines = _draw(source, lines, size, np.random.default_rng(seed))
@@ -27,10 +27,6 @@ class Sample:
         share = aligned_zeros((1, padded(self.n_lines)))
         share[:, : self.n_lines] = 1 / self.n_lines
         self._block = block._replace(tables=source.tables - block.sum_over_lines(share).T)
-
-    def redrawn(self, lines: np.ndarray, size: int, seed: int) -> "Sample":
-        """Another sample of the same `lines`, or if that would be equal, this one."""
-        return self if (size, seed) == self._drawn else Sample(self.source, lines, size, seed)
 
     def covariance(self, markers: np.ndarray) -> np.ndarray:
         """Between markers over the lines, roughly, in the lower triangle."""

@@ -1,51 +1,44 @@
 """How much of what the markers could explain goes to the fixed effects."""
 
+from typing import Any
+
 import numpy as np
 
 from mvgs_dask.design.design import Design
+from mvgs_dask.linalg.tiles import TILE, row_tiles
 from mvgs_dask.model.fixed_effects import Adjustment
+from mvgs_dask.model.mixed_model import MixedModel
 from mvgs_storage.common.errors import Notes
 from mvgs_storage.tables.cell_text import listed
 
 _MUCH = 0.2
 
 
-class Absorption:
+def absorbed_shares(model: MixedModel) -> np.ndarray:
     """How much of the marker variance the fixed effects take, per column.
 
     It is the larger of two shares: of the markers' own variance, and of the trait variance that
     they explain. The second is the excess of |Z'W M y|^2 over chance, with and without them.
     """
+    design, term = model.design, model.terms[0]
+    adjustment, markers = Adjustment(design), term.relationship.markers
+    assert markers is not None
 
-    def __init__(self, adjustment: Adjustment) -> None:
-        design = adjustment.design
-        self._adjustment = adjustment
-        self._means = adjustment.by_column(design.weight * design.value) / adjustment.total_weights
-        self._variance, self._before, self._after = np.zeros((3, design.n_columns))
+    def excess(values: np.ndarray, traces: np.ndarray, rank: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The excess, and the chance level."""
+        sums = model.sums(term, design.weight * values, np.float32)
+        tiles = (sums[:, at].toarray() for at in row_tiles(sums.shape[1], sums.shape[0], 16 * TILE))
+        squares = [np.square(markers.transpose_multiply(own)).sum(axis=0) for own in tiles]
+        chance = traces * design.by_column(design.weight * values**2) / (design.counts - rank)
+        return np.concatenate(squares) / markers.total_variance - chance, chance
 
-    def add(self, adjusted: np.ndarray, fixed: np.ndarray, explained: np.ndarray) -> None:
-        """A block's Z'W M y and X'W Z, and `Adjustment.explained` of the latter."""
-        adjustment, intercepts = self._adjustment, self._adjustment.starts[:-1]
-        self._variance += (explained - adjustment.explained_by_means(fixed)).sum(axis=1)
-        fitted = np.add.reduceat(fixed * adjustment.coefficients[:, None], intercepts)
-        centred = adjusted + fitted - fixed[intercepts] * self._means[:, None]
-        self._before += np.square(centred).sum(axis=1)
-        self._after += np.square(adjusted).sum(axis=1)
-
-    def shares(self, traces: np.ndarray) -> np.ndarray:
-        """`traces` are tr(Z'W M Z)."""
-        adjustment, design = self._adjustment, self._adjustment.design
-        if adjustment.intercepts_only:
-            return self._variance
-        total = adjustment.by_column(design.weight * design.value**2)
-        total -= adjustment.total_weights * self._means**2
-        left = adjustment.by_column(design.weight * adjustment.values**2)
-        chance = (traces + self._variance) * total / (design.counts - 1)
-        before = self._before - chance
-        after = np.maximum(self._after - traces * left / (design.counts - adjustment.ranks), 0)
-        # A loss smaller than the chance level itself could be noise.
-        lost = np.where(before - after > chance, 1 - after / np.maximum(before, 1e-30), 0)
-        return np.maximum(lost, self._variance / np.maximum(traces + self._variance, 1e-30))
+    left, whole = adjustment.sampled_traces(term)
+    means = design.by_column(design.weight * design.value) / adjustment.total_weights
+    before, chance = excess(design.value - np.repeat(means, design.counts), whole, 1)
+    after = np.maximum(excess(adjustment.values, left, adjustment.ranks)[0], 0)
+    # A loss smaller than the chance level itself could be noise.
+    lost = np.where(before - after > chance, 1 - after / np.maximum(before, 1e-30), 0)
+    return np.maximum(lost, 1 - left / np.maximum(whole, 1e-30))
 
 
 def warn_of_absorption(shares: np.ndarray, design: Design, notes: Notes) -> None:

@@ -93,18 +93,16 @@ class Adjustment:
         relationship = term.relationship
         if relationship.independent and self.ranks.max() <= _MOST_EXACT_EFFECTS:
             return self._exact_traces(term)
-        occurring, levels = term.incidence.compact()
-        sampler = relationship.sampler(occurring)
-        if not relationship.independent and sampler.size <= _MOST_EXACT_LEVELS:
-            return self.sums_of_squares(levels, sampler(np.eye(sampler.size)))[0]
-        return self.sums_of_squares(levels, sampler(_signs(sampler.size)))[0] / PROBES
+        return self.sampled_traces(term)[0]
 
-    def sampled_shares(self, term: Term) -> np.ndarray:
-        """tr(Z'W M Z A) as a share of what it would be with intercepts alone, from random draws."""
+    def sampled_traces(self, term: Term) -> tuple[np.ndarray, np.ndarray]:
+        """The same from random draws, unless the levels are few; and with intercepts alone."""
         occurring, levels = term.incidence.compact()
         sampler = term.relationship.sampler(occurring)
+        if not term.relationship.independent and sampler.size <= _MOST_EXACT_LEVELS:
+            return self.sums_of_squares(levels, sampler(np.eye(sampler.size)))
         left, centred = self.sums_of_squares(levels, sampler(_signs(sampler.size)))
-        return left / np.maximum(centred, 1e-30)
+        return left / PROBES, centred / PROBES
 
     def sums_of_squares(
         self, levels: Incidence, effects: np.ndarray

@@ -1,10 +1,12 @@
 """The mixed model, which every estimator, reliability and simulation reads."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
+from mvgs_dask.covariance.simple import Known
 from mvgs_dask.design.design import Design, RandomFactor
 from mvgs_dask.design.replication import lines_per_column
 from mvgs_dask.design.weights import tempered_weights
@@ -24,6 +26,11 @@ class MixedModel:
 
     design: Design
     terms: tuple[Term, ...]
+
+    @property
+    def related(self) -> list[Term]:
+        """The terms with a relationship between lines."""
+        return [term for term in self.terms if term.is_related]
 
     def of_kind(self, *kinds: Kind) -> list[Term]:
         return [term for term in self.terms if term.key.kind in kinds]
@@ -71,6 +78,11 @@ class MixedModel:
         genetic = sum(part for key, part in parts.items() if key.kind in kinds)
         return np.asarray(genetic / sum(parts.values()))
 
+    def given(self, variances: Variances) -> "MixedModel":
+        """The model with these variances as known."""
+        terms = (replace(term, structure=Known(variances[term.key])) for term in self.terms)
+        return MixedModel(self.design, tuple(terms))
+
     def typical_variances(self) -> Variances:
         """Stand-ins with zeros where the estimates will have them, for planning."""
         variances = Variances()
@@ -95,19 +107,24 @@ class MixedModel:
     def _replicates(self) -> np.ndarray:
         return self.design.counts / lines_per_column(self.design)
 
-    def sums(self, term: Term, values: np.ndarray, dtype: type = np.float64) -> np.ndarray:
-        """Z' values within each column: the term's levels x K."""
-        sums: np.ndarray = np.empty((term.incidence.n_levels, self.design.n_columns), dtype)
-        for column in range(self.design.n_columns):
-            span = self.design.span(column)
-            sums[:, column] = term.incidence.take(span).matrix().T @ values[span]
-        return sums
+    def sums(self, term: Term, values: np.ndarray, dtype: type = np.float64) -> sparse.csc_array:
+        """Z' values within each column: levels x K, with repeated entries to be added."""
+        incidence = term.incidence
+        codes = incidence.codes.reshape(len(values), -1)
+        weights = 1 if incidence.values is None else incidence.values.reshape(codes.shape)
+        entries: np.ndarray = np.asarray(
+            np.broadcast_to(values[:, None] * weights, codes.shape), dtype
+        )
+        starts = (self.design.starts * codes.shape[1]).astype(np.min_scalar_type(-codes.size - 1))
+        shape = incidence.n_levels, self.design.n_columns
+        return sparse.csc_array((entries.flatten(), codes.ravel().copy(), starts), shape)
 
     def effects(
         self, term: Term, weighted_residuals: np.ndarray, variances: Variances
     ) -> np.ndarray:
         """The term's solution u = A Z'(P y) Sigma: levels x K."""
-        return term.relationship.product(self.sums(term, weighted_residuals) @ variances[term.key])
+        sums = self.sums(term, weighted_residuals).toarray()
+        return term.relationship.product(sums @ variances[term.key])
 
 
 def in_units(variances: Variances, design: Design) -> Variances:

@@ -8,11 +8,10 @@ import numpy as np
 from mvgs_dask.design.design import Design
 from mvgs_dask.design.replication import lines_per_column
 from mvgs_dask.model.terms import Term
-from mvgs_dask.relationships.pedigree_based import Pedigree
 
 
 class ModelSizes(NamedTuple):
-    """Counted in a model, or estimated for records that do not fit in memory."""
+    """Counts of a model's parts."""
 
     lines: int
     tested: int  # lines with records
@@ -24,18 +23,15 @@ class ModelSizes(NamedTuple):
     pairs: float  # of observations on one line
     fixed: int  # effects in all columns, with the intercepts
     levels: tuple[int, ...]  # of each term but the residual
-    parameters: int
     related: int  # terms whose levels are not independent
     held: int  # those of them whose matrix is in memory
     markers: int  # that are streamed
-    pedigree: bool
     has_totals: bool = True  # lines carry more than their breeding values
 
     @classmethod
     def of(cls, design: Design, terms: Sequence[Term]) -> "ModelSizes":
         related = [term.relationship for term in terms if not term.relationship.independent]
-        pedigree = next((own for own in related if isinstance(own, Pedigree)), None)
-        markers = sum(own.markers.n_markers for own in related if own.markers)
+        markers = sum(own.store.n_markers for own in related if own.store and not own.held)
         by_line = np.bincount(design.line).astype(float)
         return cls(
             lines=len(design.lines),
@@ -48,10 +44,8 @@ class ModelSizes(NamedTuple):
             pairs=float(by_line @ by_line),
             fixed=design.n_columns + sum(len(effects.names) for effects in design.fixed),
             levels=tuple(term.incidence.n_levels for term in terms[:-1]),
-            parameters=sum(term.structure.n_parameters() for term in terms),
             related=len(related),
             held=sum(own.held for own in related),
-            markers=pedigree.store.n_markers if pedigree and pedigree.store else markers,
-            pedigree=pedigree is not None,
+            markers=markers,
             has_totals=any(term.key.kind in ("nonadditive", "line") for term in terms),
         )

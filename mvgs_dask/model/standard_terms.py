@@ -1,7 +1,6 @@
 """The terms that a fit's options ask for."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 from typing import get_args
 
 import numpy as np
@@ -31,7 +30,6 @@ from mvgs_dask.relationships.relationship import Relationship
 TermMaker = Callable[[Design], Iterable[Term]]
 
 MAIN, INTERACTION = LINE._replace(part="main"), LINE._replace(part="interaction")
-MOST_UNSTRUCTURED = 15  # columns up to which `auto` means us for REML; beyond them it means fa2
 
 
 def build_model(
@@ -44,7 +42,7 @@ def build_model(
     """The model of these options. With `known` variances, no term has parameters."""
     lines, unrelated = Incidence(design.line, len(design.lines)), Identity(len(design.lines))
     labels = design.traits, design.envs, design.scale
-    covariance = covariance_name(options, design.n_columns)
+    covariance = "us" if options.covariance == "auto" else options.covariance  # all may covary
     terms = [
         Term(key, lines, relationship, structure_for(covariance, *labels))
         for key, relationship in zip(related_keys(relationships), relationships, strict=True)
@@ -71,20 +69,12 @@ def build_model(
     terms += [term for maker in makers for term in maker(design)]
     terms.append(_residual_term(design, options))
     terms.sort(key=lambda term: get_args(Kind).index(term.key.kind))
-    if known is not None:
-        terms = [replace(term, structure=Known(known[term.key])) for term in terms]
-    return MixedModel(design, tuple(terms))
+    model = MixedModel(design, tuple(terms))
+    return model if known is None else model.given(known)
 
 
 def related_keys(relationships: tuple[Relationship, ...]) -> list[TermKey]:
     return [TermKey(relationship.kind, relationship.name) for relationship in relationships]
-
-
-def covariance_name(options: ModelOptions, n_columns: int) -> str:
-    """The structure of the genetic terms. The sweep's `auto` is a rule for shrinking `us`."""
-    if options.covariance != "auto":
-        return options.covariance
-    return "fa2" if options.method == "reml" and n_columns > MOST_UNSTRUCTURED else "us"
 
 
 def _line_structures(design: Design, options: ModelOptions) -> dict[TermKey, Structure]:

@@ -1,6 +1,7 @@
 """A random term of the mixed model: y = X b + the sum over terms of Z u, Var(u) = Sigma (x) A."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -8,7 +9,7 @@ from scipy import sparse
 from mvgs_dask.covariance.structure import Structure
 from mvgs_dask.linalg.sparse_matrices import renumbered
 from mvgs_dask.model.sharing import Shared
-from mvgs_dask.model.variances import TermKey
+from mvgs_dask.model.variances import PERMANENT, TermKey
 from mvgs_dask.relationships.relationship import Relationship
 
 Rows = slice | np.ndarray
@@ -79,7 +80,7 @@ class Incidence:
         return result
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Term:
     """Effects of some levels in each column.
 
@@ -98,6 +99,11 @@ class Term:
         return self.key.kind in ("genetic", "nonadditive", "line")
 
     @property
+    def by_line(self) -> bool:
+        """Whether its levels are the lines, as those of an animal's permanent environment are."""
+        return self.on_lines or self.key.name == PERMANENT.name
+
+    @property
     def is_related(self) -> bool:
         """Whether it is one of a problem's relationships between lines."""
         return self.key.kind in ("genetic", "nonadditive")
@@ -108,6 +114,12 @@ class Term:
         if isinstance(self.structure, Shared):
             return self.structure.component >= 0
         return np.ones(self.structure.size, bool)
+
+    @cached_property
+    def links(self) -> np.ndarray:
+        """K x K: whether its effects in two columns may covary."""
+        groups = self.structure.groups()
+        return (groups[:, None] == groups) & np.outer(self.columns, self.columns)
 
     def distinct(self, covariance: np.ndarray) -> np.ndarray:
         """A K x K covariance of this term without the columns that repeat others or are empty."""

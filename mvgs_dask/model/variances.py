@@ -1,5 +1,7 @@
 """The variance parameters of a model: one K x K covariance for each of its terms."""
 
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -27,7 +29,11 @@ class Variances(dict[TermKey, np.ndarray]):
     """Covariances between the columns, per unit of each term's relationship, in the terms' order.
 
     They are on the standardised scale of `Design.value`, the residual's at a weight of 1.
+    An estimator may add `loadings`: for some terms an L (K x factors) such that Sigma - L L' links
+    no environments. Solvers use them to save work.
     """
+
+    loadings: Mapping[TermKey, np.ndarray] = MappingProxyType({})
 
     @property
     def residual(self) -> np.ndarray:

@@ -11,7 +11,6 @@ from mvgs_dask.design.building import build_design
 from mvgs_dask.design.design import Design
 from mvgs_dask.design.records import Records
 from mvgs_dask.engine.checkpoints import Checkpoints
-from mvgs_dask.estimators.methods import estimate
 from mvgs_dask.estimators.problem import Problem, Solution
 from mvgs_dask.outliers import naming
 from mvgs_dask.outliers.gross_errors import gross_errors
@@ -20,7 +19,7 @@ from mvgs_dask.outliers.suspects import Suspects, observed_values
 from mvgs_dask.outliers.tails import by_column, columns_of
 from mvgs_dask.results import residual_table
 from mvgs_storage.common.errors import Notes, logger
-from mvgs_storage.common.resources import release_memory
+from mvgs_storage.common.resources import release_memory, require
 
 _MOST_FITS = 4  # each may show outliers that worse ones hid
 _STAGE = "outliers"
@@ -81,8 +80,8 @@ class OutlierCheck:
         summary = {
             "n_records": design.n_observations,
             "n_columns": design.n_columns,
-            "method": problem.model.method,
-            "line_effect": bool(problem.model.line_effect),
+            "method": problem.options.method,
+            "line_effect": bool(problem.options.line_effect),
             "outliers": naming.summarise(dropped, kept, design.lines),
         }
         variables = self._variables(design, residuals, dropped)
@@ -93,7 +92,7 @@ class OutlierCheck:
         if self._policy == "drop":
             return self._fit_dropping(problem)[:2]
         problem = self.screened(problem)
-        return problem, estimate(problem)
+        return problem, problem.estimate()
 
     def screen(self, records: Records, design: Design, notes: Notes) -> Records:
         """Name the gross errors without a fit, and give the records that the policy keeps."""
@@ -140,7 +139,9 @@ class OutlierCheck:
         if dropped.empty:
             return whole
         assert self._records is not None
-        design = build_design(_without(self._records, dropped), Notes(silent=True))
+        design = build_design(
+            _without(self._records, dropped), Notes(silent=True), whole.run.memory
+        )
         problem = self._restate(design, notes=whole.notes)
         return replace(problem, checkpoints=_refit_checkpoints(whole, dropped))
 
@@ -197,10 +198,16 @@ class OutlierCheck:
 
 
 def _judged(problem: Problem, gross: Suspects) -> tuple[Solution, Residuals]:
-    solution = estimate(problem)
+    solution, design = problem.estimate(), problem.design
     release_memory()
+    # Residuals, precisions and scores; and the work on one column, or one environment's traits.
+    width = 48 + 36 * max((own.matrix.nnz / own.matrix.shape[0] for own in design.fixed), default=0)
+    needed = 18 * design.n_observations + design.counts.max() * (
+        width + 30 * problem.model.sizes.traits
+    )
+    require(needed, problem.run.memory, "Judging the residuals")
     covariance = solution.variances.residual
-    return solution, examine(problem.design, solution.weighted_residuals, covariance, gross)
+    return solution, examine(problem.design, solution.effects.weighted_residuals, covariance, gross)
 
 
 def _report_lost_columns(problem: Problem, whole: Design) -> None:

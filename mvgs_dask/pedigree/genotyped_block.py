@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from mvgs_dask.linalg.conjugate_gradients import conjugate_gradients
+from mvgs_dask.linalg.conjugate_gradients import conjugate_steps, reduce_residuals
 from mvgs_dask.linalg.sparse_cholesky import Elimination, SparseCholesky
 from mvgs_dask.linalg.tiles import TILE, row_tiles
 from mvgs_dask.pedigree.ancestry import Ancestry
@@ -85,11 +85,6 @@ class GenotypedBlock:
             return self._factor.solve(right)
         matrix, solution = self._of_ancestors, np.zeros(right.shape)
         diagonal = matrix.diagonal()[:, None]
-        conjugate_gradients(
-            lambda x: matrix @ x,
-            lambda x: x / diagonal,
-            solution,
-            right,
-            lambda n: _ACCURACY**2 * n,
-        )
+        steps = conjugate_steps(matrix.dot, lambda x: x / diagonal, solution, right)
+        reduce_residuals(steps, _ACCURACY, np.zeros(1))
         return solution

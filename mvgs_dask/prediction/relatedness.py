@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from mvgs_dask.estimators.problem import Problem, Solution
+from mvgs_dask.linalg.lanczos import function_times
 from mvgs_dask.linalg.tiles import row_tiles
 from mvgs_dask.relationships.crosses import CrossTerm
 from mvgs_dask.relationships.mixture import Mixture
@@ -69,17 +70,7 @@ def _by_descent(pedigree: Pedigree, problem: Problem) -> xr.Dataset:
 
 
 def _root_times(relationship: Relationship, vectors: np.ndarray) -> np.ndarray:
-    """G^(1/2) v for each column v, by a few steps of Lanczos's method."""
-    lengths = np.linalg.norm(vectors, axis=0)
-    basis = np.zeros((_LANCZOS_STEPS + 1, *vectors.shape))
-    basis[0] = vectors / lengths
-    reduced = np.zeros((vectors.shape[1], _LANCZOS_STEPS, _LANCZOS_STEPS))
-    for step in range(_LANCZOS_STEPS):
-        ahead = relationship.product(basis[step])
-        reduced[:, step] = np.einsum("slv,lv->vs", basis[:-1], ahead)
-        ahead -= np.einsum("slv,vs->lv", basis[:-1], reduced[:, step])
-        left = np.linalg.norm(ahead, axis=0)
-        basis[step + 1] = ahead / np.where(left > 1e-6 * relationship.mean_diagonal, left, np.inf)
-    roots, axes = np.linalg.eigh(reduced, UPLO="L")
-    first_column = np.einsum("vsa,va,va->vs", axes, np.sqrt(np.maximum(roots, 0)), axes[:, 0])
-    return np.einsum("slv,vs->lv", basis[:-1], first_column) * lengths
+    """G^(1/2) v for each column v."""
+    return function_times(
+        lambda values: np.sqrt(np.maximum(values, 0)), relationship.product, vectors, _LANCZOS_STEPS
+    )

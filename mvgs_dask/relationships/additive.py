@@ -1,5 +1,6 @@
 """The additive genomic relationship, G = Z Z' / (sum of marker variances)."""
 
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 
 import numpy as np
@@ -49,6 +50,16 @@ class Additive(Relationship):
         effects = self._markers.transpose_multiply(coefficients, coefficients.dtype.type)
         effects /= self._markers.total_variance
         return self._markers.multiply(effects)
+
+    def holding(self, reserved: float) -> AbstractContextManager[None]:
+        return self._markers.holding(reserved)
+
+    @property
+    def product_work(self) -> float:
+        return 1.5 * self.n_levels * self._markers.n_markers
+
+    def matrix_work(self, n_rows: int) -> float:
+        return n_rows**2 * self._markers.n_markers / 2
 
     def diagonal(self) -> np.ndarray:
         if self._diagonal is None:

@@ -35,6 +35,7 @@ from mvgs_storage.stores.genotype_store import GenotypeStore
 SIDES = ("female", "male")
 INBRED_EFFECT = "inbred parent"
 _DIALLEL = 0.25  # share of the parents that stand on both sides
+_RECIPROCAL_SHARE = 0.03  # of a diallel's general ability: what usually depends on the side
 _ALIKE = 1e-4  # genomic variance below which markers do not tell a side's parents apart
 _SPARSEST_GRID = 32  # cells for each wanted cross, up to which the whole grid is the faster way
 _AT_ONCE = 1_000_000  # elements of a passing array
@@ -109,6 +110,8 @@ class Parentage:
         if not self.is_diallel:
             return [*terms, SpecificAbility(female, male)]
         both = Pool(self, (0, 1))
+        for of_side in terms:
+            of_side.usual_share = _RECIPROCAL_SHARE
         return [GeneralAbility("gca", both), *terms, SpecificAbility(both, both)]
 
 
@@ -224,6 +227,7 @@ class GeneralAbility(CrossTerm):
 
     centred = True
     held = False
+    known_by_spectrum = False  # the two sides overlap in any incomplete factorial
 
     def __init__(self, name: str, pool: Pool) -> None:
         self.pool, self._places = pool, pool.places[list(pool.sides)]
@@ -262,6 +266,7 @@ class GeneralAbility(CrossTerm):
 class SpecificAbility(CrossTerm):
     """A[(f, m), (i, j)] = F[f, i] M[m, j], plus F[f, j] M[m, i] if the pools are one."""
 
+    usual_share = 0.3
     kind = "nonadditive"
 
     def __init__(self, female: Pool, male: Pool) -> None:

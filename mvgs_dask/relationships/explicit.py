@@ -31,6 +31,11 @@ class Explicit(Relationship):
             part[tile] = values[rows[tile]][:, rows]
         return part
 
+    def among(self, rows: np.ndarray) -> np.ndarray:
+        if len(rows) == self.n_levels and self.elements.dtype == np.float32:
+            return self.elements
+        return super().among(rows)
+
     def between(self, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
         return self.elements[np.ix_(rows, others)].astype(np.float64, copy=False)
 

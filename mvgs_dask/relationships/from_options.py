@@ -10,16 +10,11 @@ from mvgs_dask.markers.operator import MarkerMatrix
 from mvgs_dask.options import RunOptions
 from mvgs_dask.relationships.additive import Additive
 from mvgs_dask.relationships.identity import Identity
-from mvgs_dask.relationships.kernel_functions import HIGHER_ORDER
 from mvgs_dask.relationships.kinship import open_kinship
-from mvgs_dask.relationships.nonadditive import NonAdditive, heterozygous_share, kernel_bytes
+from mvgs_dask.relationships.nonadditive import NonAdditive, kernel_bytes
 from mvgs_dask.relationships.relationship import Relationship
 from mvgs_storage.common.errors import InputError, Notes
-from mvgs_storage.common.resources import format_size, machine_memory, require
-
-_MOST_KERNEL_LINES = 12_000  # beyond them the eigenvectors take many minutes
-_LEAST_HETEROZYGOUS = 0.15  # share of calls; inbred lines show no dominance
-_REST_OF_A_FIT = 450e6  # bytes
+from mvgs_storage.common.resources import require
 
 
 def build_relationships(
@@ -42,7 +37,7 @@ def build_relationships(
     if not markers.total_variance > 0:
         raise InputError("No marker differs between the genotyped lines.")
     if "auto" in kernels:
-        return Additive(markers), *_beyond_additive(markers, run, notes)
+        return (Additive(markers),)  # the records decide on the others
     if dense := [kernel for kernel in kernels if kernel != "additive"]:
         task = f"Fitting {' and '.join(dense)} for {markers.n_lines:,} lines"
         require(kernel_bytes(markers.n_lines, len(dense)), run.memory, task)
@@ -50,28 +45,6 @@ def build_relationships(
         Additive(markers) if kernel == "additive" else NonAdditive(kernel, markers)
         for kernel in kernels
     )
-
-
-def _beyond_additive(markers: MarkerMatrix, run: RunOptions, notes: Notes) -> list[Relationship]:
-    """The kernels that `--kernel auto` may add: none past the size of a lines x lines matrix."""
-    n_lines, names = markers.n_lines, [HIGHER_ORDER]
-    if heterozygous_share(markers.store) >= _LEAST_HETEROZYGOUS:
-        names.append("dominance")
-    # Beside the kernels, their mixture and its eigenvectors. The cap decides, not what is free.
-    needed = kernel_bytes(n_lines, len(names) + 5) + _REST_OF_A_FIT
-    if n_lines > _MOST_KERNEL_LINES or needed > (run.memory or machine_memory()):
-        cause = f"would need --memory {format_size(needed)}"
-        if n_lines > _MOST_KERNEL_LINES:
-            cause = f"is formed for at most {_MOST_KERNEL_LINES:,}"
-        notes.warn(
-            f"--kernel auto leaves out the non-additive kernels: a matrix of {n_lines:,} lines "
-            f"{cause}. The line effect stands in for them in tested lines."
-        )
-        return []
-    kernels: list[Relationship] = [NonAdditive(name, markers) for name in names]
-    for kernel in kernels:
-        kernel.kind = "nonadditive"
-    return kernels
 
 
 def _without_markers(

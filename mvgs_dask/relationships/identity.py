@@ -16,7 +16,7 @@ class Identity(Relationship):
 
     stored_as = ("identity",)
     name = "identity"
-    independent = True
+    independent = has_precision = True
     held = False
 
     def __init__(self, n_levels: int) -> None:

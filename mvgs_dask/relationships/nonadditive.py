@@ -25,6 +25,10 @@ from mvgs_storage.stores.genotype_store import GenotypeStore
 _SAMPLED_LINES = 4096
 
 
+class UniformKernel(InputError):
+    """A kernel in which the lines do not differ."""
+
+
 def kernel_bytes(n_lines: int, n_kernels: int) -> int:
     """The peak while `n_kernels` are built: their matrices, marker blocks and tiles."""
     return 4 * n_kernels * n_lines**2 + 4 * 4 * 256 * n_lines + 8 * 6 * TILE
@@ -68,7 +72,7 @@ class NonAdditive(Explicit):
 
     def __getstate__(self) -> dict[str, Any]:
         # A worker rebuilds the matrix from the store, so that it need not travel.
-        return {**self.__dict__, "_values": np.empty((0, 0), np.float32)}
+        return super().__getstate__() | {"_values": np.empty((0, 0), np.float32)}
 
     def _build(self) -> np.ndarray:
         n_lines = self.genotypes.n_lines
@@ -89,7 +93,7 @@ class NonAdditive(Explicit):
         mean = self.row_means.mean()
         self.scale = float(values.diagonal().mean(dtype=np.float64) - mean)
         if self.scale < 1e-5:
-            raise InputError(f"The {self.name} kernel does not tell these lines apart.")
+            raise UniformKernel(f"The {self.name} kernel does not tell these lines apart.")
         for tile in row_tiles(n_lines, n_lines):
             offsets = self.row_means[tile, None] + self.row_means - mean
             values[tile] = (values[tile] - offsets) / self.scale
@@ -111,7 +115,7 @@ def _heterozygosity_gram(store: GenotypeStore) -> np.ndarray:
         gram = ssyrk(1.0, codes.T, beta=1.0, c=gram, overwrite_c=True)
     if highest <= 1 or not gram.diagonal().any():
         cause = "are coded 0/1, which shows none" if highest <= 1 else "have none that segregate"
-        raise InputError(
+        raise UniformKernel(
             f"The dominance kernel needs heterozygous calls, and the genotypes {cause}. "
             "Leave out --kernel dominance."
         )

@@ -1,9 +1,9 @@
 """The relationships of a pedigree: A alone, and with markers the H of single-step."""
 
 import hashlib
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -16,7 +16,7 @@ from mvgs_dask.pedigree.genotyped_block import GenotypedBlock
 from mvgs_dask.relationships.pedigree_candidates import ByParents
 from mvgs_dask.relationships.polygenic_share import missed_share
 from mvgs_dask.relationships.relations import CandidateSource, Relations
-from mvgs_dask.relationships.relationship import GeneticEffects, Relationship
+from mvgs_dask.relationships.relationship import DenseBlock, GeneticEffects, Relationship
 from mvgs_dask.relationships.stored_markers import model_markers, with_markers
 
 GENOTYPED_EFFECT = "Genotyped (J)"
@@ -39,13 +39,6 @@ class Origin:
     sex: np.ndarray | None = None  # of each individual, as in `vital_records`
 
 
-class DenseBlock(NamedTuple):
-    """What the markers add to A^-1 among the genotyped, and to log|A|."""
-
-    matrix: np.ndarray
-    log_determinant: float
-
-
 @dataclass(frozen=True, kw_only=True)
 class MarkerPenalised(GeneticEffects):
     """A solution of single-step, of whose coefficients some act through the markers alone."""
@@ -63,8 +56,10 @@ class Pedigree(Relationship):
     stored_as = ("pedigree",)
     name = "pedigree"
     held = False
+    known_by_spectrum = False  # it is near I, and dams, herds and blocks hold the same families
     genotyped = np.empty(0, np.intp)  # rows, in the order of the store's lines
     has_precision = True
+    conjugate_steps = 25  # few of its eigenvalues stand out, so the preconditioner helps less
     sire_model = False  # the records are those of the individuals' progeny
 
     def __init__(self, ancestry: Ancestry, origin: Origin | None = None) -> None:
@@ -74,8 +69,10 @@ class Pedigree(Relationship):
 
     @property
     def product_work(self) -> float:
-        """Of one column, in operations of a matrix product."""
         return 400.0 * self.n_levels
+
+    def matrix_work(self, n_rows: int) -> float:
+        return n_rows * self.product_work
 
     def product(self, coefficients: np.ndarray) -> np.ndarray:
         return self.ancestry.related(np.array(coefficients, np.float64, order="C"))
@@ -102,7 +99,12 @@ class Pedigree(Relationship):
         return self.ancestry.precision()
 
     def dense_block(self) -> DenseBlock:
-        return DenseBlock(np.zeros((0, 0)), 0.0)
+        return DenseBlock(np.zeros((0, 0)), float(np.log(self.ancestry.sampling).sum()))
+
+    def from_base(self, values: np.ndarray) -> np.ndarray:
+        return (
+            values if self.origin.base is None else values - values[self.origin.base].mean(axis=0)
+        )
 
     def sampler(self, rows: np.ndarray) -> "_Descent":
         return _Descent(self, rows)
@@ -193,6 +195,7 @@ class SingleStep(Pedigree):
         if polygenic is None:
             polygenic = missed_share(genotypes, self.block)
         self.genotypes, self.genotyped, self.polygenic = genotypes, genotyped, polygenic
+        self.dense_levels = genotyped
         self.store = store = genotypes.store
         self.has_precision = polygenic >= 1e-4  # or else G may be singular
         means = store.markers["mean"].to_numpy()[store.markers["variance"].to_numpy() > 0]
@@ -211,6 +214,10 @@ class SingleStep(Pedigree):
         _, genomic, mean = self._of_markers(self.block.solve(among))
         related += self.imputed(genomic + mean - (1 - self.polygenic) * among)
         return related
+
+    def holding(self, reserved: float) -> AbstractContextManager[None]:
+        self.block.prepare()
+        return self.genotypes.holding(reserved)
 
     @property
     def founder_weights(self) -> tuple[np.ndarray, float]:
@@ -280,7 +287,7 @@ class SingleStep(Pedigree):
     def dense_block(self) -> DenseBlock:
         """G^-1 - A_gg^-1."""
         among = self.block.matrix()
-        genomic, logarithm = self._genomic(among), 0.0
+        genomic, logarithm = self._genomic(among), super().dense_block().log_determinant
         for matrix, sign in ((genomic, 1), (among, -1)):
             factor = linalg.cholesky(matrix.T, overwrite_a=True, check_finite=False)
             logarithm += sign * 2 * float(np.log(factor.diagonal()).sum())

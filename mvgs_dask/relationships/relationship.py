@@ -1,8 +1,9 @@
 """What the model, the solvers and prediction may ask of the relationship within a term."""
 
 from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import ClassVar, Literal, Protocol
+from typing import Any, ClassVar, Literal, NamedTuple, Protocol
 
 import numpy as np
 import xarray as xr
@@ -40,16 +41,25 @@ class Relationship(ABC):
     n_levels: int
     fingerprint: str  # changes whenever A does
     kind: Literal["genetic", "nonadditive"] = "genetic"  # only the first is in breeding values
+    usual_share: float = 1.0  # its variance beside that of a model's first term, before any data
     mean_diagonal: float = 1.0
+    known_by_spectrum: bool = True  # its eigenvalues give REML's traces well enough
     independent: bool = False  # A = I
     centred: bool = False  # the rows of A sum to zero
     permanent_environment: bool = False  # what else a level's records share is not genetic
     held: bool = True  # A is in memory, so that taking a part costs less than a product
     markers: MarkerMatrix | None = None  # Z, if A = Z Z' / (sum of marker variances)
     store: GenotypeStore | None = None  # the genotypes that A is made from
+    has_precision: bool = False  # A^-1 is sparse, but for a `dense_block` among `dense_levels`
+    dense_levels = np.empty(0, np.intp)
+    conjugate_steps: float = 5  # that shrink a residual tenfold, typically
+    _among: tuple[np.ndarray, np.ndarray] | None = None
 
     def __init_subclass__(cls) -> None:
         cls._by_name.update(dict.fromkeys(cls.__dict__.get("stored_as", ()), cls))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_among": None}
 
     @classmethod
     def named(cls, name: str) -> type["Relationship"]:
@@ -74,6 +84,37 @@ class Relationship(ABC):
         """A[rows][:, rows] for ascending rows, as a new array."""
         return self.between(rows, rows).astype(dtype, copy=False)
 
+    def among(self, rows: np.ndarray) -> np.ndarray:
+        """`matrix` in single precision, kept for the next call until `forget`. Do not change it."""
+        if self._among is None or not self.keeps(rows):
+            self._among = None
+            self._among = rows, self.matrix(rows, np.float32)
+        return self._among[1]
+
+    def keeps(self, rows: np.ndarray) -> bool:
+        """Whether `among` has them at hand."""
+        return self._among is not None and np.array_equal(self._among[0], rows)
+
+    def forget(self) -> None:
+        """Free what `among` has kept."""
+        self._among = None
+
+    def holding(self, reserved: float) -> AbstractContextManager[None]:
+        """Keeps what products read in memory, as far as the cap allows beside `reserved` bytes."""
+        return nullcontext()
+
+    @property
+    def product_work(self) -> float:
+        """Of `product` for one column, in operations of a matrix product."""
+        return 2.0 * self.n_levels**2
+
+    def matrix_work(self, n_rows: int) -> float:
+        """The same for a `matrix` of so many rows."""
+        return 50.0 * n_rows**2
+
+    def dense_block(self) -> "DenseBlock":
+        return DenseBlock(np.zeros((0, 0)), 0.0)
+
     def precision(self) -> sparse.csr_array:
         """A^-1, for a term whose effects are solved for beside the fixed ones."""
         matrix = self.matrix(np.arange(self.n_levels))
@@ -97,6 +138,10 @@ class Relationship(ABC):
         assert effects.coefficients is not None
         return self.product(effects.coefficients)
 
+    def from_base(self, values: np.ndarray) -> np.ndarray:
+        """Levels x any, as deviations from where the fit's values have their zero."""
+        return values - values.mean(axis=0)
+
     def keep(
         self, model: xr.Dataset, effects: GeneticEffects, scale: np.ndarray, tested: np.ndarray
     ) -> xr.Dataset:
@@ -117,6 +162,13 @@ class Relationship(ABC):
     ) -> None:
         """values (candidates x columns) += the model's terms with these names."""
         raise InputError(f"A {names[0]!r} term knows nothing of other lines.")
+
+
+class DenseBlock(NamedTuple):
+    """What A^-1 has beyond its sparse part; and log|A|."""
+
+    matrix: np.ndarray
+    log_determinant: float
 
 
 class Sampler(Protocol):

@@ -183,7 +183,7 @@ def approximate_variables(problem: Problem, variances: Variances) -> xr.Dataset:
     """`reliability`, with what sums of columns and new lines need for theirs."""
     design, relationships = problem.design, problem.relationships
     random = np.random.default_rng([problem.run.seed, _STREAM])
-    precision = record_precision(problem.mixed_model, variances)
+    precision = record_precision(problem.model, variances)
     training = np.flatnonzero(precision.any(axis=1))
     n_sampled, n_markers = _sample_size(problem)
     n_sampled = min(n_sampled, len(training))

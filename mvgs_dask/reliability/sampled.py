@@ -4,17 +4,18 @@ A best linear prediction is independent of its error, so with A and B the sums o
 predictions and errors over S trials, r = A / (A + B), with standard error 2 r (1 - r) / sqrt(S).
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 
 from mvgs_dask.estimators.problem import Problem
 from mvgs_dask.model.variances import Variances
-from mvgs_dask.relationships.stored_markers import genotypes_of, kernel_terms, model_markers
+from mvgs_dask.relationships.stored_markers import kernel_terms, model_markers
 from mvgs_dask.reliability.share import share
 from mvgs_dask.reliability.simulated_trials import Simulator, run_trials
 from mvgs_dask.reliability.weighted_sums import TOTAL, LineCovariances
+from mvgs_storage.common.resources import require
 from mvgs_storage.stores.spill import Spill
 
 # The error that this leaves in a reliability is far below the sampling error.
@@ -30,19 +31,22 @@ _DIMS = {
 
 
 @dataclass(frozen=True)
-class _Solved:
+class SolvedTrial:
     values: list[tuple[np.ndarray, np.ndarray]]  # estimates and errors; then those of the totals
     kept: dict[str, np.ndarray]
     converged: bool
 
 
 def sampled_variables(problem: Problem, variances: Variances, samples: int) -> xr.Dataset:
-    prefixes = ["", TOTAL] if problem.mixed_model.sizes.has_totals else [""]
+    prefixes = ["", TOTAL] if problem.model.sizes.has_totals else [""]
+    require(LineCovariances.bytes_for(problem.model.sizes), problem.run.memory, "Simulating trials")
     shape = (len(prefixes), 2, len(problem.design.lines), problem.design.n_columns)
     squares, spills = np.zeros(shape, np.float32), dict[str, Spill]()
     covariances, unconverged = [LineCovariances(problem.design) for _ in prefixes], 0
     what = "" if problem.notes.silent else "Reliabilities"
-    trials = run_trials(_solve, Simulator(problem, variances), samples, problem.run.client, what)
+    trials = run_trials(
+        solve_trial, Simulator(problem, variances), samples, problem.run.client, what
+    )
     for index, solved in enumerate(trials):
         for number, pair in enumerate(solved.values):
             squares[number] += np.square(pair)
@@ -69,36 +73,22 @@ def sampled_variables(problem: Problem, variances: Variances, samples: int) -> x
     return variables
 
 
-def _solve(simulator: Simulator, index: int) -> _Solved:
-    from mvgs_dask.estimators import driver
-
+def solve_trial(simulator: Simulator, index: int) -> SolvedTrial:
     trial = simulator.trial(index)
-    problem = trial.problem
-    solution = driver.solve(
-        replace(
-            problem,
-            known=simulator.variances,
-            model=replace(problem.model, method="pegs", route="auto"),
-            run=replace(problem.run, tolerance=_TOLERANCE),
-        )
-    )
+    problem, solution = trial.problem, simulator.solve(trial, _TOLERANCE)
     estimates = np.zeros(trial.genetic.shape)
     kernels = kernel_terms(problem.relationships)
     in_value = [term.kind == "genetic" for term in problem.relationships]
     if not any(in_value[term] for term in kernels):
         kernels = []
     kept = {}
-    for relationship, effects in zip(problem.relationships, solution.effects, strict=True):
+    for relationship, effects in zip(problem.relationships, solution.related, strict=True):
         if relationship.kind != "genetic":
             continue
         if (markers := relationship.markers) is None:
-            assert effects.coefficients is not None
-            estimates += relationship.product(effects.coefficients)
+            estimates += relationship.values(effects)
             continue
-        estimated = effects.marker_effects
-        if estimated is None:
-            assert effects.coefficients is not None
-            estimated = markers.transpose_multiply(effects.coefficients) / markers.total_variance
+        assert (estimated := effects.marker_effects) is not None
         estimates += markers.multiply(estimated)
         # In these units half precision neither overflows nor runs out of digits.
         unit, rows = np.sqrt(markers.total_variance), model_markers(markers.store)
@@ -107,17 +97,16 @@ def _solve(simulator: Simulator, index: int) -> _Solved:
             errors = trial.marker_effects - estimated
             kept["draw_errors"] = (errors * unit).astype(np.float16)[rows]
     if kernels:
-        coefficients = [solution.effects[term].coefficients for term in kernels]
+        coefficients = [solution.related[term].coefficients for term in kernels]
         kept["draw_coefficients"] = np.array(coefficients, np.float32)
         kept["draw_coefficients"][[not in_value[term] for term in kernels]] = 0
-    errors = trial.genetic - estimates
-    if genotypes_of(problem.relationships) is None:
-        estimates -= estimates.mean(axis=0)
-        errors -= errors.mean(axis=0)
-    values, model = [(estimates.astype("f4"), errors.astype("f4"))], problem.mixed_model
+    estimates, errors = map(
+        problem.relationships[0].from_base, (estimates, trial.genetic - estimates)
+    )
+    values, model = [(estimates.astype("f4"), errors.astype("f4"))], problem.model
     if terms := model.of_kind("nonadditive", "line"):
         weighted, variances = solution.weighted_residuals, simulator.variances
         beyond = sum(model.effects(term, weighted, variances) for term in terms)
         errors += trial.beyond - beyond
         values.append(((estimates + beyond).astype("f4"), errors.astype("f4")))
-    return _Solved(values, kept, solution.converged)
+    return SolvedTrial(values, kept, solution.converged)

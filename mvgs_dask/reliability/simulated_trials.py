@@ -1,6 +1,8 @@
 """Trials simulated from a fitted model, on the fit's own lines and design."""
 
+import threading
 from collections.abc import Callable, Iterator
+from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,9 +13,13 @@ from mvgs_dask.estimators.problem import Problem
 from mvgs_dask.model.drawing import Drawing
 from mvgs_dask.model.sizes import ModelSizes
 from mvgs_dask.model.variances import Variances
+from mvgs_dask.solvers.choosing import choose
+from mvgs_dask.solvers.interface import Effects, Solved, Solver
 from mvgs_storage.common.errors import Notes, logger
+from mvgs_storage.common.resources import require
 
 DEFAULT_SAMPLES = 100
+_EXACT_WORK = 1e11  # operations that a factorisation may take, since it serves all trials
 _STREAM = 6  # keeps these draws apart from all else that comes from the same seed
 
 
@@ -35,6 +41,7 @@ class Simulator:
     """Trial `index` depends on the fit's seed and that index alone."""
 
     def __init__(self, problem: Problem, variances: Variances) -> None:
+        require(simulation_bytes(problem.model.sizes), problem.run.memory, "Simulating trials")
         on_cluster = problem.run.client is not None
         self.problem = replace(
             problem,
@@ -43,9 +50,23 @@ class Simulator:
             start=None,
             start_effects=None,
             checkpoints=None,
+            wants_errors=False,
         )
         self.variances = variances
-        self._drawing = Drawing(problem.mixed_model, every_line=True)
+        self._drawing = Drawing(problem.model, every_line=True)
+        self._solvers: dict[int, tuple[Solver, Solved]] = {}  # by thread
+
+    def solve(self, trial: Trial, accuracy: float) -> Effects:
+        """Its effects at the true variances. They hold until this thread's next call."""
+        if (thread := threading.get_ident()) not in self._solvers:
+            task = self.problem.given(self.variances).task(patience=_EXACT_WORK)
+            solver = choose(task, "Simulating trials").build()
+            self._solvers[thread] = solver, solver.at(self.variances)
+        return self._solvers[thread][1].predict(trial.problem.design.value, accuracy)
+
+    def close(self) -> None:
+        while self._solvers:
+            self._solvers.popitem()[1][0].close()
 
     def trial(self, index: int) -> Trial:
         problem, design = self.problem, self.problem.design
@@ -53,7 +74,7 @@ class Simulator:
         value = np.zeros(design.n_observations)
         genetic, beyond = np.zeros((2, len(design.lines), design.n_columns))
         marker_effects = None
-        for term in problem.mixed_model.terms:
+        for term in problem.model.terms:
             drawing, covariance = self._drawing.terms[term.key], self.variances[term.key]
             standard = drawing.standard(random)
             effects = drawing.effects(drawing.related(standard), covariance)
@@ -71,7 +92,8 @@ def run_trials(
 ) -> Iterator[Any]:
     """`work` for each trial, in order."""
     results = share_and_run(work, simulator, range(count), client)
-    for done, result in enumerate(results, 1):
-        if done % max(count // 5, 1) == 0 and what:
-            logger.info(f"{what}: {done} of {count} simulated trials")
-        yield result
+    with closing(simulator):
+        for done, result in enumerate(results, 1):
+            if done % max(count // 5, 1) == 0 and what:
+                logger.info(f"{what}: {done} of {count} simulated trials")
+            yield result

@@ -124,8 +124,8 @@ def column_table(fit: Fit) -> Table:
     table = variance_table(fit.dataset).drop(columns=["genetic_se", "residual_se"], errors="ignore")
     if not has_other_values(fit.dataset):
         table = table.drop(columns="h2_broad", errors="ignore")
-    beside = list(table).index("h2_se" if "h2_se" in table else "h2") + 1
-    for name in ("h2_entry_mean", "h2_broad"):
+    beside = list(table).index("h2") + 1
+    for name in ("h2_entry_mean", "h2_broad", "h2_se"):
         if name in table:
             table.insert(beside, name, table.pop(name))
     classes = environment_classes(fit)[["trait", "env", "class"]]

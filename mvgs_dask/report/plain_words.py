@@ -7,6 +7,7 @@ from typing import Any
 from mvgs_dask.report.svg import shortened
 
 _METHODS = {
+    "mlgs": "MLGS (REML with priors)",
     "pegs": "PEGS (fast approximate variances)",
     "thgs": "THGS (fast approximate variances)",
 }

@@ -12,6 +12,7 @@ from mvgs_dask.model.variances import RESIDUAL
 from mvgs_dask.relationships.pedigree_based import Pedigree
 from mvgs_dask.results.pedigree_results import add_origins, origin_variables
 from mvgs_dask.results.registry import VARIABLES
+from mvgs_storage.common.resources import require
 
 
 class LineValues(NamedTuple):
@@ -24,10 +25,10 @@ class LineValues(NamedTuple):
 
 
 def line_values(problem: Problem, solution: Solution) -> LineValues:
-    model, design = problem.mixed_model, problem.design
+    model, design = problem.model, problem.design
     scale, centre = design.scale.astype(np.float32), np.zeros(design.n_columns)
     sums: dict[str, np.ndarray] = {}
-    for term, effects in zip(model.terms, solution.effects, strict=False):
+    for term, effects in zip(model.terms, solution.effects.related, strict=False):
         values = term.relationship.values(effects).astype(np.float32, copy=False)
         values *= scale
         if isinstance(term.relationship, Pedigree):
@@ -39,7 +40,9 @@ def line_values(problem: Problem, solution: Solution) -> LineValues:
         kind = term.key.kind
         sums[kind] = np.add(values, sums[kind], out=values) if kind in sums else values
     if (covariance := solution.variances.line) is not None:
-        by_line = model.sums(model.terms[0], solution.weighted_residuals, np.float32)
+        by_line = model.sums(
+            model.terms[0], solution.effects.weighted_residuals, np.float32
+        ).toarray()
         sums["line"] = by_line @ (covariance * design.scale).astype(np.float32)
     gebv = sums.pop("genetic")
     return LineValues(gebv, sum(sums.values(), gebv), sums.get("line"), centre)
@@ -47,7 +50,11 @@ def line_values(problem: Problem, solution: Solution) -> LineValues:
 
 def assemble(problem: Problem, solution: Solution) -> xr.Dataset:
     """All but the reliabilities, the residuals and the summary."""
-    design = problem.design
+    design, sizes = problem.design, problem.model.sizes
+    # Values and counts of each line, a product, marker effects, covariances, and their writers.
+    needed = sizes.lines * (sizes.columns * (16 + 8 * sizes.has_totals) + 400) + 300 * sizes.fixed
+    needed += sizes.columns * (12 * sizes.markers + 200 * sizes.columns) + 12 * sizes.observations
+    require(needed + 20e6, problem.run.memory, "Writing the results")
     labels, of_lines = np.array(design.labels, object), line_values(problem, solution)
     values = {
         "line": np.asarray(design.lines, object),
@@ -70,7 +77,7 @@ def assemble(problem: Problem, solution: Solution) -> xr.Dataset:
         values["line_effects"] = of_lines.line_effects
     dataset = xr.Dataset({name: (VARIABLES[name].dims, value) for name, value in values.items()})
     tested = np.flatnonzero(values["n_records"].any(axis=1))
-    for relationship, effects in zip(problem.relationships, solution.effects, strict=True):
+    for relationship, effects in zip(problem.relationships, solution.effects.related, strict=True):
         dataset = relationship.keep(dataset, effects, design.scale, tested)
     return dataset.assign(solution.extras.data_vars)
 
@@ -88,8 +95,8 @@ def _variances(problem: Problem, solution: Solution) -> dict[str, np.ndarray]:
     return {
         "genetic_covariance": np.sum(variances.genetic, axis=0),
         "residual_covariance": variances.residual,
-        "heritability": problem.mixed_model.heritability(solution.variances),
-        "broad_heritability": problem.mixed_model.heritability(solution.variances, broad=True),
+        "heritability": problem.model.heritability(solution.variances),
+        "broad_heritability": problem.model.heritability(solution.variances, broad=True),
         "term": np.array([key.name for key in terms], object),
         "term_kind": np.array([key.kind for key in terms], object),
         "term_covariance": np.array([variances[key] for key in terms]),
@@ -100,7 +107,7 @@ def _fixed_effects(design: Design, solution: Solution, centre: np.ndarray) -> di
     names: list[str] = []
     estimates, columns = [], []
     for column, label in enumerate(design.labels):
-        effects = solution.fixed[column] * design.scale[column]
+        effects = solution.effects.fixed[column] * design.scale[column]
         effects[0] += design.mean[column] + centre[column]
         estimates.append(effects)
         names += design.fixed_names(column)

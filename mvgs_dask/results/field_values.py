@@ -22,7 +22,7 @@ _TYPES = {
 
 def field_variables(problem: Problem, solution: Solution) -> xr.Dataset:
     """The `plot_*` variables, of as many whole columns as `MOST_RESIDUALS` plots hold."""
-    design, model = problem.design, problem.mixed_model
+    design, model = problem.design, problem.model
     terms = [term for term in model.of_kind("random") if term.key.name in KNOT_SPACINGS]
     if design.positions is None or not terms:
         return xr.Dataset()
@@ -64,6 +64,6 @@ def _part(term: Term, column: int, design: Design, solution: Solution) -> np.nda
     covariances, effects = solution.variances[term.key][column], np.zeros(term.incidence.n_levels)
     for other in np.flatnonzero(covariances).tolist():
         span = design.span(other)
-        sums = term.incidence.take(span).matrix().T @ solution.weighted_residuals[span]
+        sums = term.incidence.take(span).matrix().T @ solution.effects.weighted_residuals[span]
         effects += covariances[other] * sums
     return term.incidence.take(design.span(column)).times(effects)

@@ -44,7 +44,7 @@ def origin_variables(
 def _origin_effects(pedigree: "Pedigree", problem: "Problem", solution: "Solution") -> np.ndarray:
     design = problem.design
     names = [design.fixed_names(column) for column in range(design.n_columns)]
-    return pedigree.fixed_part(names, solution.fixed) * design.scale
+    return pedigree.fixed_part(names, solution.effects.fixed) * design.scale
 
 
 def _check_mean(

@@ -158,15 +158,18 @@ def variance_table(dataset: xr.Dataset) -> pd.DataFrame:
         "genetic": dataset["genetic_covariance"].to_numpy().diagonal(),
         "residual": dataset["residual_covariance"].to_numpy().diagonal(),
         "h2": dataset["heritability"].to_numpy(),
-        **_present(dataset, _VARIANCE_ERRORS),
     }
+    errors = _present(dataset, _VARIANCE_ERRORS)
+    # Those that come unasked go last, so that no other column moves.
+    if errors and dataset["heritability_se"].attrs.get("method") != "information":
+        table |= errors
     other = dataset["term_kind"].to_numpy() != "genetic"
     if other.any():
         variances = dataset["term_covariance"].to_numpy().diagonal(axis1=1, axis2=2)
         table["other"] = variances[other].sum(axis=0)
     if "reliability" in dataset:
         table["h2_entry_mean"] = _entry_mean_heritability(dataset)
-    return pd.DataFrame(table | _present(dataset, {"h2_broad": "broad_heritability"}))
+    return pd.DataFrame(table | _present(dataset, {"h2_broad": "broad_heritability"}) | errors)
 
 
 def _entry_mean_heritability(dataset: xr.Dataset) -> np.ndarray:

@@ -9,21 +9,18 @@ from typing import Any, Literal, Never
 from mvgs_dask.design.design import Design
 from mvgs_dask.engine.checkpoints import Checkpoints
 from mvgs_dask.estimators.inflation import warn_of_inflation
-from mvgs_dask.estimators.monitor import CALM_SWEEPS
 from mvgs_dask.estimators.problem import Problem
-from mvgs_dask.estimators.spectral import forget_factors
 from mvgs_dask.outliers.handling import OutlierCheck
 from mvgs_dask.prediction.new_environments import add_environments
 from mvgs_dask.prediction.relatedness import relatedness_variables
 from mvgs_dask.relationships.pedigree_based import is_sire_model
 from mvgs_dask.relationships.relationship import Relationship
 from mvgs_dask.relationships.stored_markers import genotypes_of, with_reference
-from mvgs_dask.reliability.method_choice import reliability_variables
-from mvgs_dask.reliability.standard_errors import simulated_errors
 from mvgs_dask.results.assembly import assemble
 from mvgs_dask.results.field_values import field_variables
 from mvgs_dask.results.fit_result import Fit
 from mvgs_dask.results.registry import with_descriptions
+from mvgs_dask.workflow.assessing import check_reliability, error_variables, reliability_variables
 from mvgs_dask.workflow.inputs import digest, identity_of, make_problem, read_inputs
 from mvgs_dask.workflow.previous_fit import warm_started
 from mvgs_dask.workflow.settings import (
@@ -61,7 +58,7 @@ def fit(
     covariance: str | None = "auto",
     residual: Literal["us", "diag", "common"] | None = None,
     random_covariance: Literal["diag", "us"] | None = "diag",
-    kernels: Names = "additive",
+    kernels: Names = None,
     line_effect: bool | None = None,
     outliers: Literal["auto", "warn", "drop", "keep"] | None = "auto",
     kinship: Table | None = None,
@@ -123,14 +120,15 @@ def fit(
     encoding
         Of the text files that are not UTF-8, such as "cp1252".
     method
-        "auto" is "pegs", or "mlgs" for selected records and for small trials with `spatial`.
-        "reml" gives standard errors.
+        "auto" is "mlgs": REML with priors; or plain "reml" for a pedigree with few traits.
+        "pegs" and "thgs" are the moment estimators of Xavier & Habier (2022).
     covariance
         Between columns, of the genetic terms: "auto", "us", "diag", "cs", "faN" or "sfaT,E".
     residual, random_covariance
         Between the traits of an environment, of the residuals and of each `random` term.
     kernels
-        "additive", "dominance", "epistasis", "gaussian", "arccosine"; or "auto" alone.
+        "additive", "dominance", "epistasis", "gaussian", "arccosine"; or "auto" alone, which is
+        the default unless a method or a covariance is named.
     line_effect
         Whether to fit what the markers miss about a line. Default: if lines have several records.
     outliers
@@ -139,11 +137,11 @@ def fit(
     kinship, bend_kinship
         Relationships in place of markers, or "identity"; and whether to mend negative eigenvalues.
     pedigree, polygenic
-        A table of individuals and their two parents; and its share beside the markers (0.1).
+        A table of individuals and their two parents; and its share beside the markers.
     pedigree_columns, unknown_parent
         Its columns as "id,sire,dam", if the header leaves them open; codes for an unknown parent.
     genotyped_mean
-        In single-step: "fitted", traced to the "founders", or "auto": the latter under selection.
+        In single-step: "fitted", traced to the "founders", or "auto": that, allowing for selection.
     parent_groups, base
         Groups of unknown parents, and the individuals whose mean breeding value is zero.
     variances
@@ -153,7 +151,7 @@ def fit(
     route, samples
         How to solve, and the simulated trials behind whatever is sampled.
     reliability, standard_errors
-        How to get reliabilities, and whether to simulate standard errors.
+        How to get reliabilities, and whether to simulate standard errors for PEGS or THGS.
     warm_start
         An earlier fit to start from.
     markers_in, coding, ploidy, field, alleles, duplicates
@@ -186,6 +184,7 @@ class Job:
     def __init__(self, genotypes: Any, phenotypes: Any, settings: Settings) -> None:
         self.started, self.notes = time.perf_counter(), Notes()
         inputs, problem = read_inputs(genotypes, phenotypes, settings, self.notes)
+        check_reliability(problem)
         if settings.sources.warm_start is not None:
             problem = warm_started(problem, settings.sources.warm_start)
         restate = partial(_restated, relationships=inputs.relationships, settings=settings)
@@ -217,30 +216,28 @@ class Job:
             "{n_markers:,} markers.".format(**described)
         )
         if problem.reason:
-            logger.info(f"Method {problem.model.method.upper()}: {problem.reason}.")
+            logger.info(f"Method {problem.options.method.upper()}: {problem.reason}.")
         checked = self._outliers.fit(problem)
         problem, solution = checked.problem, checked.solution
-        forget_factors(problem)
+        for relationship in problem.relationships:
+            relationship.forget()
         if not solution.converged:
-            left = solution.errors[-1]
-            if left <= problem.run.tolerance:  # but not for long enough to be believed
-                left = max(solution.errors[-CALM_SWEEPS:])
             notes.warn(
                 f"The fit has NOT converged: after {len(solution.errors)} sweeps the error left is "
-                f"about {left:.2g}, against a tolerance of "
+                f"about {solution.errors[-1]:.2g}, against a tolerance of "
                 f"{problem.run.tolerance:g}. Raise --max-sweeps and give --resume, or try a "
                 "simpler --covariance."
             )
         warn_of_inflation(problem, solution.variances)
         dataset = assemble(problem, solution).assign(checked.variables)
         dataset = dataset.assign(field_variables(problem, solution).data_vars)
-        for more in (relatedness_variables, reliability_variables, simulated_errors):
+        for more in (relatedness_variables, reliability_variables, error_variables):
             dataset = dataset.assign(more(problem, solution).data_vars)
             release_memory()
         if is_sire_model(problem.relationships):
             for name in dataset.keys() & {"heritability", "heritability_se", "broad_heritability"}:
                 dataset[name] = dataset[name].copy(data=4 * dataset[name].to_numpy())
-        if problem.model.reliability != "none":  # such a model can be shared without any calls
+        if problem.options.reliability != "none":
             dataset = with_reference(dataset, genotypes_of(problem.relationships))
         if self._covariates is not None:
             dataset = add_environments(dataset, self._covariates, notes)

@@ -14,23 +14,23 @@ from mvgs_dask.design.building import build_design
 from mvgs_dask.design.covariates import read_env_covariates
 from mvgs_dask.design.design import Design
 from mvgs_dask.design.records import Records, candidate_names, read_records
-from mvgs_dask.estimators.choosing import with_method
 from mvgs_dask.estimators.problem import Problem
 from mvgs_dask.model.field_trend import warn_of_small_fields
 from mvgs_dask.model.variances import LINE, PERMANENT
 from mvgs_dask.options import ModelOptions
 from mvgs_dask.relationships.from_options import build_relationships
 from mvgs_dask.relationships.kinship import open_kinship
+from mvgs_dask.relationships.nonadditive import NonAdditive
 from mvgs_dask.relationships.pedigree_based import is_sire_model, pedigree_of
 from mvgs_dask.relationships.relationship import Relationship
-from mvgs_dask.reliability.method_choice import check_reliability
+from mvgs_dask.workflow.default_kernels import beyond_additive, supported_kernels
+from mvgs_dask.workflow.estimation import decided
 from mvgs_dask.workflow.hybrid_inputs import read_hybrids
-from mvgs_dask.workflow.memory_budget import Folding, MemoryBudget
 from mvgs_dask.workflow.pedigree_inputs import (
     check_pedigree_options,
     read_with_pedigree,
 )
-from mvgs_dask.workflow.previous_fit import known_variances
+from mvgs_dask.workflow.previous_fit import known_terms, known_variances
 from mvgs_dask.workflow.settings import Settings
 from mvgs_storage.common.errors import InputError, Notes
 from mvgs_storage.common.resources import blas_threads
@@ -58,7 +58,6 @@ def _prepare(
     settings: Settings,
     notes: Notes,
     groups: tuple[str, ...],
-    budget: MemoryBudget,
 ) -> Inputs:
     """`groups` are further columns of the records to keep."""
     sources, run = settings.sources, settings.run
@@ -76,7 +75,6 @@ def _prepare(
     elif sources.has_kinship_matrix:
         kinship = open_kinship(kinship, notes, run.memory, settings.model.bend_kinship)
         lines = kinship.lines
-    budget.before_reading(store, store.n_lines if store else 0 if lines is None else len(lines))
     lines = store.lines if store else lines
     kernels = settings.model.kernels
     markers = (
@@ -105,20 +103,23 @@ def read_inputs(
     settings: Settings,
     notes: Notes,
     groups: tuple[str, ...] = (),
-    folding: Folding | None = None,
 ) -> tuple[Inputs, Problem]:
-    """A cap that any stage of the fit, or of the folds, would pass is refused here."""
-    budget = MemoryBudget(phenotypes, settings, groups, folding)
-    with blas_threads(settings.run.threads), budget.naming_the_whole():
-        inputs = _prepare(genotypes, phenotypes, settings, notes, groups, budget)
-        budget.before_design(inputs.records)
-        design = build_design(inputs.records, notes)
+    memory, variances = settings.run.memory, settings.sources.variances
+    with blas_threads(settings.run.threads):
+        inputs = _prepare(genotypes, phenotypes, settings, notes, groups)
+        design = build_design(inputs.records, notes, memory)
         warn_of_small_fields(design, notes)
-        problem = make_problem(design, inputs.relationships, settings, notes)
-        budget.before_fitting(problem.model)
-        if folding is None:
-            check_reliability(problem)
-    return inputs, problem
+        if "auto" in settings.model.kernels and (markers := inputs.relationships[0].markers):
+            if variances is None:
+                names = supported_kernels(markers, design, memory, notes)
+            else:
+                names = [
+                    name for name in known_terms(variances, design) if name in NonAdditive.stored_as
+                ]
+            inputs = replace(
+                inputs, relationships=inputs.relationships + beyond_additive(markers, names)
+            )
+        return inputs, make_problem(design, inputs.relationships, settings, notes)
 
 
 def make_problem(
@@ -130,7 +131,7 @@ def make_problem(
         model = replace(model, line_effect=False)
     if settings.sources.variances is not None:
         unknown = Problem(design, relationships, replace(model, line_effect=False), settings.run)
-        known = known_variances(settings.sources.variances, unknown.mixed_model, model, notes)
+        known = known_variances(settings.sources.variances, unknown.model, model, notes)
         correlated = np.triu(known.residual, 1).any()
         of_lines = LINE in known or PERMANENT in known
         model = replace(model, residual="us" if correlated else "diag", line_effect=of_lines)
@@ -141,7 +142,7 @@ def make_problem(
             line_effect=_line_effect(design, relationships[0].independent, model),
         )
     problem = Problem(design, relationships, model, settings.run, notes, known)
-    problem = with_method(problem)
+    problem = decided(problem)
     _report_weak_columns(problem)
     return problem
 
@@ -247,9 +248,9 @@ def _report_weak_columns(problem: Problem) -> None:
             f"{listed(np.array(design.labels, object)[few])}; the variances there are poorly "
             "estimated."
         )
-    is_permanent = any(term.key.name == PERMANENT.name for term in problem.mixed_model.terms)
+    is_permanent = any(term.key.name == PERMANENT.name for term in problem.model.terms)
     who, term = ("individual", PERMANENT.name) if is_permanent else ("line", "line effect")
-    if problem.model.line_effect and pedigree_of(problem.relationships):
+    if problem.options.line_effect and pedigree_of(problem.relationships):
         notes.inform(
             "An individual's records share a permanent environment, which is no part of its "
             "genetic value."
@@ -257,14 +258,14 @@ def _report_weak_columns(problem: Problem) -> None:
             else "The individuals are taken for clones or inbred lines: what their records share "
             "beyond the breeding value counts in genetic_value."
         )
-    estimated = problem.model.line_effect and problem.known is None
+    estimated = problem.options.line_effect and problem.known is None
     if estimated and (single := ~replication.retested_columns(design)).any():
         notes.inform(
             f"No {who} has two records of {listed(np.unique(design.traits[single]))}, so there the "
             f"{term} cannot be told from the residual, and is left in it."
         )
     for factor in design.random:
-        if (left := factor.among(design.traits) & ~problem.mixed_model.columns_of(factor)).any():
+        if (left := factor.among(design.traits) & ~problem.model.columns_of(factor)).any():
             notes.warn(
                 f"The random term {factor.name!r} is left out in "
                 f"{listed(np.array(design.labels, object)[left])}, where it cannot be told from "

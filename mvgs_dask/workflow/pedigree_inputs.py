@@ -53,8 +53,6 @@ def check_pedigree_options(settings: Settings, has_genotypes: bool) -> None:
         raise InputError("--polygenic is the share that markers miss, so it needs genotypes.")
     if model.genotyped_mean is not None and not has_genotypes:
         raise InputError("--genotyped-mean needs genotypes.")
-    if model.standard_errors and model.method == "mlgs":
-        raise InputError("With --pedigree, standard errors come from --method reml.")
     _refuse_polyploids(int(settings.reading.get("ploidy", 2)))
 
 

@@ -31,8 +31,7 @@ def known_variances(
     `source` is a fit, its folder, a covariances.csv or such a DataFrame.
     """
     design = model.design
-    known = _of_fit(source, design, notes) if isinstance(source, Fit) else None
-    known = known or read_variances(source, design, notes)
+    known = _read(source, design, notes)
     keys, given = [term.key for term in model.terms], known.terms | {RESIDUAL.name: known.residual}
     if len(genetic := model.of_kind("genetic")) == 1:
         given[genetic[0].key.name] = known.genetic
@@ -53,6 +52,15 @@ def known_variances(
             "of a fit with the same terms."
         )
     return standardised(Variances({key: given[key.name] for key in keys}), design)
+
+
+def known_terms(source: Any, design: Design) -> list[str]:
+    """The names of the terms that `source` has variances for."""
+    return list(_read(source, design, Notes(silent=True)).terms)
+
+
+def _read(source: Any, design: Design, notes: Notes) -> KnownVariances:
+    return (_of_fit if isinstance(source, Fit) else read_variances)(source, design, notes)
 
 
 def _of_fit(fit: Fit, design: Design, notes: Notes) -> KnownVariances:
@@ -78,7 +86,7 @@ def warm_started(problem: Problem, source: Any) -> Problem:
     logger.info(f"Warm start for {len(shared):,} of {design.n_columns:,} columns.")
     theirs, scale = columns[shared], design.scale[shared]
 
-    model = problem.mixed_model
+    model = problem.model
     stored = dict(
         zip(dataset["term"].to_numpy(), dataset["term_covariance"].to_numpy(), strict=True)
     )

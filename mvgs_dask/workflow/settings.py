@@ -69,6 +69,9 @@ class Settings:
             values = [value] if isinstance(value, str | int | float) else list(value)
             if values:
                 given[name] = tuple(map(str, values))
+        is_default = {given.get(name, "auto") for name in ("method", "covariance")} == {"auto"}
+        if is_default and not given.keys() & {"pedigree", "kinship", "female"}:
+            given.setdefault("kernels", ("auto",))
         if "memory" in given:
             given["memory"] = parse_size(given["memory"])
         parts: list[Any] = [

@@ -84,7 +84,7 @@ def pbs(tmp_path):
 
 def test_a_pbs_job_fits_on_its_tasks(pbs, tmp_path, mvgs_command):
     write_simulation(tmp_path / "data", n_lines=100, n_markers=200)
-    fit = "fit data/genotypes.bed data/phenotypes.csv --env env --out out"
+    fit = "fit data/genotypes.bed data/phenotypes.csv --env env --route markers --out out"
     mvgs_command(
         "submit", "--batch", "pbs", "--workers-per-node", 2, *fit.split(), cwd=tmp_path, env=pbs
     )

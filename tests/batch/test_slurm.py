@@ -95,7 +95,7 @@ def wait_until(condition):
 def test_a_fit_on_two_hosts_is_requeued_and_resumes(slurm):
     write_simulation(Path("data"), n_lines=200, n_markers=3000, n_envs=6, fill=0.4)
     mvgs.import_genotypes("data/genotypes.bed", "lines.zarr")
-    fit = "fit lines.zarr data/phenotypes.csv --env env --tolerance 1e-5 --out $(out)"
+    fit = "fit lines.zarr data/phenotypes.csv --env env --method pegs --tolerance 1e-5 --out $(out)"
     job = slurm.submit("--nodes", 2, *fit.split())
     wait_until(lambda: list(Path("$(out)", ".mvgs-checkpoint").glob("*.npz")))
     for number, node in enumerate(NODES, 1):
@@ -107,7 +107,9 @@ def test_a_fit_on_two_hosts_is_requeued_and_resumes(slurm):
     slurm.run("scontrol", "update", f"job={job}", SOON)
     wait_until(lambda: not slurm.states())
     assert "Resuming after sweep" in logs() and "Traceback" not in logs()
-    expected = mvgs.fit("lines.zarr", "data/phenotypes.csv", env="env", tolerance=1e-5)
+    expected = mvgs.fit(
+        "lines.zarr", "data/phenotypes.csv", env="env", method="pegs", tolerance=1e-5
+    )
     found = mvgs.load_fit("$(out)")
     assert found.summary["cluster"]["workers"] == 2 and error(found.gebv, expected.gebv) < 1e-4
 

@@ -53,10 +53,11 @@ def test_without_a_map_sd_is_that_of_the_barley_map(shared_data):
     assert np.corrcoef(estimated["sd"], mapped["sd"])[0, 1] > 0.9
 
 
-def test_a_fit_that_keeps_no_calls_takes_linkage_from_the_file_or_stops(inbred):
-    bare = fitted(INBRED, reliability="none")
+def test_a_fit_that_keeps_no_calls_takes_linkage_from_the_file_or_stops():
+    whole = fitted(INBRED, kernels="additive")
+    bare = fitted(INBRED, reliability="none", kernels="additive")
     crosses = mvgs.cross(bare, INBRED, parents=FEW)
-    np.testing.assert_allclose(crosses["sd"], mvgs.cross(inbred, INBRED[:12])["sd"], rtol=1e-3)
+    np.testing.assert_allclose(crosses["sd"], mvgs.cross(whole, INBRED[:12])["sd"], rtol=1e-3)
     with pytest.raises(InputError, match="Give map="):
         mvgs.cross(bare, INBRED[:12])
 

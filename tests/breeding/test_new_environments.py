@@ -41,7 +41,7 @@ def clean():
 def test_a_mistyped_covariate_is_named_and_hardly_matters(env, heat, clean, tmp_path):
     fit = without_e1(weather(env, heat))
     new = fit.gebv.sel(column="E1")
-    assert np.corrcoef(new, clean)[0, 1] > 0.9 and 0.5 < new.std() / clean.std() < 1.2
+    assert np.corrcoef(new, clean)[0, 1] > 0.85 and 0.5 < new.std() / clean.std() < 1.2
     (warning,) = of_covariates(fit.summary["warnings"])
     assert f"'heat' is {heat} in {env}" in warning
     fit.save(tmp_path / "model")

@@ -38,7 +38,7 @@ PANEL = np.arange(N_MARKERS) % 5 == 0
 
 @cache
 def fitted(**options):
-    return fit(GENOTYPES[:N_FITTED], RECORDS, threads=1, **options)
+    return fit(GENOTYPES[:N_FITTED], RECORDS, threads=1, **{"kernels": "additive"} | options)
 
 
 def slope(full, part) -> float:

@@ -14,7 +14,7 @@ import xarray as xr
 import mvgs_dask as mvgs
 from mvgs_dask.markers.operator import MarkerMatrix
 from mvgs_dask.relationships.nonadditive import NonAdditive
-from mvgs_dask.reliability import approximate, method_choice, own_records, weighted_sums
+from mvgs_dask.reliability import approximate, by_relationships, own_records, weighted_sums
 from mvgs_storage.stores import spill
 from tests import trials
 
@@ -209,7 +209,7 @@ def test_a_model_without_the_lines_covariances_says_so(monkeypatch):
 
 def test_past_its_budget_auto_approximates_and_never_simulates(monkeypatch):
     assert fitted("markers", "auto")[0].reliability.attrs["method"] == "exact"
-    monkeypatch.setattr(method_choice, "A_MOMENT", 0)
+    monkeypatch.setattr(by_relationships, "A_MOMENT", 0)
     assert fitted("markers", "auto")[0].reliability.attrs["method"] == "approximate"
 
 

@@ -10,12 +10,9 @@ from mvgs_dask.cli.main import main
 from mvgs_dask.design.record_options import RecordOptions
 from mvgs_dask.design.records import read_records
 from mvgs_dask.engine.checkpoints import Checkpoints
-from mvgs_dask.workflow.validation import memory_needs
-from mvgs_dask.workflow.validation.fold_fits import FoldFits
 from mvgs_dask.workflow.validation.folds import assign_folds
 from mvgs_dask.workflow.validation.schemes import Scheme
 from mvgs_storage.common.errors import Notes
-from mvgs_storage.common.resources import require
 from tests import trials
 
 GENOTYPES = trials.dosages(100, 80)
@@ -59,11 +56,15 @@ def test_a_fold_is_a_fit_without_its_records(tmp_path, mvgs_command):
     held = table[table["fold"] == 1]
     for name, covariance in (("gebv", "auto"), ("gebv_univariate", "diag")):
         fit = trials.fit(
-            GENOTYPES, table[table["fold"] != 1], covariance=covariance, tolerance=1e-5
+            GENOTYPES,
+            table[table["fold"] != 1],
+            covariance=covariance,
+            kernels="auto",
+            tolerance=1e-5,
         )
         expected = fit.gebv.to_series()[list(zip(held["line"], held["env"], strict=True))]
         assert trials.error(held[name], expected) < 1e-3
-    within = [rows["gebv"].corr(rows["y0"]) for _, rows in table.groupby("env")]
+    within = [rows["predicted"].corr(rows["y0"]) for _, rows in table.groupby("env")]
     np.testing.assert_allclose(accuracy["accuracy"], within, atol=1e-5)
     assert accuracy["accuracy"].mean() > accuracy["accuracy_univariate"].mean()
     assert "univariate" in (tmp_path / "cv" / "report.html").read_text()
@@ -153,19 +154,6 @@ def test_a_dropped_outlier_is_neither_scored_nor_fitted():
     pd.testing.assert_frame_equal(found.accuracy, expected.accuracy, atol=1e-5)
 
 
-def test_the_memory_of_the_last_fold_is_refused_before_the_first(monkeypatch):
-    def refuse(problem):
-        sizes.append(problem.design.n_observations)
-        require(10e9, problem.run.memory, "This fit")
-
-    sizes, records = [], seasons()
-    monkeypatch.setattr(memory_needs, "check_memory", refuse)
-    monkeypatch.setattr(FoldFits, "predict", None)
-    with pytest.raises(mvgs.InputError, match=r"cross-validation needs at least 1\dGB"):
-        forward(records, env="env", method="reml", memory="5GB")
-    assert sizes == [(records["year"] < 11).sum()] * 2
-
-
 def test_a_first_year_that_is_too_small_is_reported():
     records = seasons().query("year < 10")
     records.loc[0, "year"] = 7
@@ -236,7 +224,10 @@ def test_families_are_held_out_whole_and_scored_within():
     for row, (_, held) in zip(
         mixed.accuracy.itertuples(), mixed.predictions.dropna().groupby("env"), strict=True
     ):
-        families, values = pd.get_dummies(held["group"], dtype=float), held[["observed", "gebv"]]
+        families, values = (
+            pd.get_dummies(held["group"], dtype=float),
+            held[["observed", "predicted"]],
+        )
         left = values.to_numpy() - families.to_numpy() @ np.linalg.lstsq(families, values)[0]
         assert row.accuracy_within == pytest.approx(np.corrcoef(left.T)[0, 1], abs=1e-5)
         assert row.accuracy_within < row.accuracy - 0.2

@@ -14,12 +14,12 @@ import mvgs_dask as mvgs
 from mvgs_dask.cluster.actors import Traffic
 from mvgs_dask.cluster.partition import owners
 from mvgs_dask.cluster.relay import BRANCHES, subtrees
+from mvgs_dask.engine.equations import SweptEquations
 from mvgs_dask.engine.shards.observations import Observations
 from mvgs_dask.engine.shards.sums import ByObservation
-from mvgs_dask.engine.solver import Solver
 from mvgs_dask.model.fixed_effects import Adjustment
 from tests import trials
-from tests.reml.trials import problem_of
+from tests.estimators.trials import problem_of
 from tests.trials import error
 
 GENOTYPES = trials.dosages(300, 700, missing=0.02)
@@ -54,14 +54,13 @@ def store(tmp_path_factory):
 def test_workers_give_the_result_of_one_process(case, client, store):
     simulation, options = CASES[case]
     records, _ = trials.simulate(GENOTYPES, **simulation)
+    options = {"method": "pegs", "route": "markers"} | options
+    bound = 1e-2 if case == "mlgs" else 2e-3  # MLGS stops where the likelihood is flat
     alone, spread = (trials.fit(store, records, client=c, **options) for c in (None, client))
     assert alone.converged and spread.converged
-    assert error(spread.gebv, alone.gebv) < 2e-3
-    assert error(spread.dataset["term_covariance"], alone.dataset["term_covariance"]) < 2e-3
-    if case == "independent traits":
-        assert spread.summary["tasks"] == 3
-    else:
-        assert spread.summary["cluster"]["workers"] == 2
+    assert error(spread.gebv, alone.gebv) < bound
+    assert error(spread.dataset["term_covariance"], alone.dataset["term_covariance"]) < bound
+    assert spread.summary["cluster"]["workers"] == 2
 
 
 def test_exchanges_on_tall_data_grow_with_neither_lines_nor_markers(client, monkeypatch):
@@ -80,7 +79,7 @@ def test_exchanges_on_tall_data_grow_with_neither_lines_nor_markers(client, monk
         genotypes = trials.dosages(n_lines, n_markers)
         records, _ = trials.simulate(genotypes, 2, fill=1, genetic=trials.compound(2, 0.9, 3))
         fit = partial(trials.fit, genotypes, records, reliability="none", **options)
-        fit = partial(fit, line_effect=False)
+        fit = partial(fit, line_effect=False, method="pegs")
         return fit(client=client), list(sizes), fit
 
     monkeypatch.setattr(Traffic, "count", counted)
@@ -133,9 +132,9 @@ def test_folds_and_simulated_trials_do_not_depend_on_the_workers(client, store):
 def test_a_worker_killed_at_a_random_point_changes_nothing(seed, client, store, monkeypatch):
     monkeypatch.setenv("MVGS_CHECKPOINT_SECONDS", "0" if seed else "1000")
     records, _ = trials.simulate(GENOTYPES, 5, fill=0.5)
-    options = {"client": client, "max_sweeps": 24}  # past the start of the momentum
+    options = {"client": client, "route": "markers"}
     unbroken = trials.fit(store, records, **options)
-    random, sweep = np.random.default_rng(seed), Solver.sweep
+    random, sweep = np.random.default_rng(seed), SweptEquations.sweep
     victims = [random.choice(list(client.run(os.getpid).values()))]
     fatal = random.integers(1, unbroken.summary["sweeps"] - 2)
 
@@ -146,7 +145,7 @@ def test_a_worker_killed_at_a_random_point_changes_nothing(seed, client, store, 
             time.sleep(0.005)
         sweep(self, variances, number)
 
-    monkeypatch.setattr(Solver, "sweep", sweep_and_kill)
+    monkeypatch.setattr(SweptEquations, "sweep", sweep_and_kill)
     broken = trials.fit(store, records, **options)
     assert any("worker was lost" in warning for warning in broken.summary["warnings"])
     np.testing.assert_array_equal(broken.gebv, unbroken.gebv)
@@ -157,7 +156,7 @@ def test_a_damaged_chunk_is_named_by_a_worker(client, tmp_path):
     store = mvgs.import_genotypes(genotypes, tmp_path / "lines.zarr")
     next((tmp_path / "lines.zarr" / "packed_dosage" / "c" / "1").iterdir()).unlink()
     with pytest.raises(mvgs.InputError, match="packed_dosage/c/1/"):
-        trials.fit(store, trials.simulate(genotypes)[0], client=client)
+        trials.fit(store, trials.simulate(genotypes)[0], client=client, route="markers")
 
 
 def test_the_command_joins_a_scheduler(client, store, tmp_path, mvgs_command):
@@ -165,7 +164,7 @@ def test_the_command_joins_a_scheduler(client, store, tmp_path, mvgs_command):
     client.write_scheduler_file(tmp_path / "scheduler.json")
     assert all("127.0.0.1" in address for address in [client.scheduler.address, *client.nthreads()])
     fit = ["fit", store.location, "trials.csv", "--env", "env", "--trait", "y0", "--out", "out"]
-    mvgs_command(*fit, "--scheduler", "scheduler.json", cwd=tmp_path)
+    mvgs_command(*fit, "--route", "markers", "--scheduler", "scheduler.json", cwd=tmp_path)
     assert mvgs.load_fit(tmp_path / "out").summary["cluster"]["workers"] == 2
 
 

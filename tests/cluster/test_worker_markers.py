@@ -1,6 +1,7 @@
 """The marker matrix's products on workers, against the dense matrix."""
 
 import pickle
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,9 +11,9 @@ from hypothesis import strategies as st
 import mvgs_dask as mvgs
 from mvgs_dask.cluster import worker_markers
 from mvgs_dask.cluster.worker_markers import ClusterMarkerMatrix, line_ranges, tree_sum
-from mvgs_dask.estimators.reml import routes
 from mvgs_dask.markers.operator import MarkerMatrix
 from mvgs_dask.simulate.writing import write_simulation
+from mvgs_dask.solvers.interface import Task
 from mvgs_storage.stores import writer
 from tests import trials
 from tests.trials import error
@@ -62,13 +63,11 @@ def test_single_step_takes_its_products_on_the_workers(client, tmp_path, monkeyp
 
 
 def test_streaming_reml_takes_its_products_on_the_workers(client, tmp_path, monkeypatch):
-    genotypes, plan = trials.dosages(150, 200), routes._pcg
+    genotypes = trials.dosages(150, 200)
     store = mvgs.import_genotypes(genotypes, tmp_path / "lines.zarr")
     inputs, options = (store, trials.simulate(genotypes, 2)[0]), {"method": "reml", "route": "pcg"}
     # So few lines would otherwise have their relationships held.
-    monkeypatch.setattr(
-        routes, "_pcg", lambda model, problem, _, free: plan(model, problem, False, free)
-    )
+    monkeypatch.setattr("mvgs_dask.estimators.problem.Task", partial(Task, streams=True))
     alone = trials.fit(*inputs, **options)
     forbid_local_products(monkeypatch)
     spread = trials.fit(*inputs, client=client, **options)

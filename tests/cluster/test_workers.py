@@ -134,7 +134,8 @@ def test_ctrl_c_with_workers_says_only_that(tmp_path):
     genotypes = trials.dosages(200, 900)
     mvgs.import_genotypes(genotypes, tmp_path / "lines.zarr")
     trials.simulate(genotypes, 6)[0].to_csv(tmp_path / "trials.csv", index=False)
-    fit = "fit lines.zarr trials.csv --env env --trait y0 --tolerance 1e-6 --workers 1 --out out"
+    fit = "fit lines.zarr trials.csv --env env --trait y0 --method pegs --tolerance 1e-6"
+    fit += " --workers 1 --out out"
     with subprocess.Popen(
         [sys.executable, "-m", "mvgs_dask", *fit.split()],
         cwd=tmp_path,

@@ -29,8 +29,9 @@ def test_the_demo_writes_what_the_interface_names_from_cached_kernels(
     headers = {
         "gebv.csv": "id,trait,env,gebv,n_records,reliability,genetic_value",
         "variances.csv": "trait,env,n_records,mean,genetic,residual,h2,other,h2_entry_mean,"
-        "h2_broad",
-        "covariances.csv": "trait_1,env_1,trait_2,env_2,genetic,correlation,residual",
+        "h2_broad,genetic_se,residual_se,h2_se",
+        "covariances.csv": "trait_1,env_1,trait_2,env_2,genetic,correlation,residual,"
+        "genetic_se,correlation_se,residual_se",
     }
     assert {name: (out / name).read_text().split("\n")[0] for name in headers} == headers
     summary = json.loads((out / "summary.json").read_text())

@@ -17,7 +17,18 @@ from mvgs_dask.cli.fit import fit_to_folder
 from mvgs_storage.files.atomic import output_lock
 from tests import trials
 
-SLOW = ["--tolerance", "1e-5", "--route", "markers", "--reliability", "none", "--threads", "1"]
+SLOW = [
+    "--method",
+    "pegs",
+    "--tolerance",
+    "1e-5",
+    "--route",
+    "markers",
+    "--reliability",
+    "none",
+    "--threads",
+    "1",
+]
 EVERY_SWEEP = {**os.environ, "MVGS_CHECKPOINT_SECONDS": "0"}
 
 
@@ -52,7 +63,7 @@ def test_after_kill_term_and_interrupt_the_result_is_the_same(
     out, random = tmp_path / "out", np.random.default_rng(0)
     arguments = ["fit", *trial_files, *SLOW, "--out", out]
     for number, status in ((signal.SIGKILL, -9), (signal.SIGTERM, 143), (signal.SIGINT, 130)):
-        checkpoint = out / ".mvgs-checkpoint" / "pegs.npz"
+        checkpoint = out / ".mvgs-checkpoint" / "sweeps.npz"
         assert stop_at_random([*arguments, "--resume"], checkpoint, number, random) == status
         assert not (out / "gebv.csv").exists()
     assert "unfinished run" in mvgs_command(*arguments, status=2).stderr
@@ -70,7 +81,10 @@ def test_after_kill_term_and_interrupt_the_result_is_the_same(
 def test_a_fit_stopped_after_any_sweep_goes_on_alike(options, tmp_path):
     genotypes = trials.dosages(80, 150)
     records, _ = trials.simulate(genotypes, 4, 2, replicates=1 + len(options) % 2, line_variance=1)
-    options = options | {"tolerance": 1e-4}
+    options = options | {
+        "tolerance": 1e-4,
+        "route": "auto" if "covariance" in options else "markers",
+    }
     whole = trials.fit(genotypes, records, **options)
     for sweeps in np.linspace(1, whole.summary["sweeps"] - 1, 4).astype(int).tolist():
         stopped = trials.fit(genotypes, records, checkpoint=tmp_path, max_sweeps=sweeps, **options)
@@ -89,15 +103,16 @@ def test_changed_data_and_a_damaged_checkpoint_are_refused(tmp_path):
     for name, data in (("phenotypes", (genotypes, records[1:])), ("genotypes", (other, records))):
         with pytest.raises(mvgs.InputError, match=f"have changed .*: {name}"):
             trials.fit(*data, checkpoint=tmp_path)
-    saved = tmp_path / "pegs.npz"
+    saved = tmp_path / "sweeps.npz"
     saved.write_bytes(saved.read_bytes()[:-100])
-    with pytest.raises(mvgs.InputError, match="pegs.npz is damaged"):
+    with pytest.raises(mvgs.InputError, match="sweeps.npz is damaged"):
         trials.fit(genotypes, records, checkpoint=tmp_path)
 
 
 def test_a_full_disk_loses_nothing(trial_files, unbroken, tmp_path, monkeypatch):
     monkeypatch.setenv("MVGS_CHECKPOINT_SECONDS", "0")
     options = {"env": "env", "tolerance": 1e-5, "route": "markers", "reliability": "none"}
+    options["method"] = "pegs"
     save, calls, out = np.savez, [], tmp_path / "out"
 
     def full(*arguments, **keywords):

@@ -112,7 +112,11 @@ def wheat_arrays(folder):
 
 
 def test_wheat_breeding_values_solve_the_dense_equations(shared_data):
-    fit, (values, vectors, records) = default_fit(shared_data, "wheat"), wheat_arrays(shared_data)
+    files, options = arguments(shared_data, "wheat")
+    fit, (values, vectors, records) = (
+        mvgs.fit(*files, **options, kernels="additive"),
+        wheat_arrays(shared_data),
+    )
     genetic = values[:, None, None] * fit.genetic_covariance.to_numpy()
     line = fit.dataset["term_covariance"].sel(term="line").to_numpy()
     total = genetic + line + fit.dataset["residual_covariance"].to_numpy()
@@ -151,6 +155,7 @@ def test_wheat_reml_is_the_dense_optimum_and_the_default_has_its_signs(shared_da
 
 def test_wheat_cv2_is_near_what_bglr_documents(shared_data):
     files, options = arguments(shared_data, "wheat")
+    options = options | {"kernels": "additive", "line_effect": False}  # as in that model
     accuracy = mvgs.cross_validate(*files, **options, scheme="cv2").accuracy[1:]
     np.testing.assert_allclose(accuracy["accuracy"], [0.647, 0.591, 0.529], atol=0.05)
     np.testing.assert_allclose(accuracy["accuracy_univariate"], [0.485, 0.377, 0.441], atol=0.05)

@@ -79,16 +79,17 @@ def test_a_fit_gives_the_result_files_as_tables(tmp_path):
     effects = fit.table("marker_effects").pivot(index="marker", columns="env", values="effect")
     gebv = (GENOTYPES - GENOTYPES.mean())[effects.index] @ effects
     np.testing.assert_allclose(gebv, fit.gebv, atol=1e-4)
+    fit = mvgs.fit(GENOTYPES, RECORDS, kernels="additive", **OPTIONS)
     np.testing.assert_allclose(fit.genetic_value, fit.gebv + fit.dataset["line_effects"], atol=1e-6)
 
 
 def test_messages_name_keywords_in_python_and_flags_on_the_command_line():
-    with pytest.raises(mvgs.InputError, match='route="direct" belongs to method="reml"'):
-        mvgs.fit(GENOTYPES, RECORDS, route="direct", **OPTIONS)
+    with pytest.raises(mvgs.InputError, match="Leave route= out"):
+        mvgs.fit(GENOTYPES, RECORDS, route="sparse", **OPTIONS)
     warnings = mvgs.fit(GENOTYPES, RECORDS, max_sweeps=1, **OPTIONS).summary["warnings"]
     assert any("Raise max_sweeps=" in warning for warning in warnings)
-    with called_from("command line"), pytest.raises(mvgs.InputError, match="--method reml"):
-        mvgs.fit(GENOTYPES, RECORDS, route="direct", **OPTIONS)
+    with called_from("command line"), pytest.raises(mvgs.InputError, match="Leave --route out"):
+        mvgs.fit(GENOTYPES, RECORDS, route="sparse", **OPTIONS)
     with called_from("python"):
         message = (
             "The line's column '--env x' (--trait): give --missing=3, or `mvgs import --sheet`."

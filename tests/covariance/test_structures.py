@@ -166,5 +166,13 @@ def test_soft_bending_keeps_a_crowd_of_eigenvalues_off_the_floor():
 def test_an_unstructured_fit_of_many_small_environments_converges():
     store = mvgs.simulate_genotypes(200, 256)
     records = mvgs.simulate_trials(store, 1, n_envs=30, lines_per_env=40, factors=2).records
-    fit = mvgs.fit(store, records, env="env", covariance="us", reliability="none", max_sweeps=100)
+    fit = mvgs.fit(
+        store,
+        records,
+        env="env",
+        method="pegs",
+        covariance="us",
+        reliability="none",
+        max_sweeps=100,
+    )
     assert fit.converged and any("was bent" in text for text in fit.summary["warnings"])

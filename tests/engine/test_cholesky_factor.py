@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import mvgs_dask as mvgs
-from mvgs_dask.estimators import cholesky_factor, spectral
-from mvgs_dask.estimators.cholesky_factor import CholeskyFactor
+from mvgs_dask.solvers import cholesky_factor, spectral
+from mvgs_dask.solvers.cholesky_factor import CholeskyFactor
 from tests import trials
 from tests.engine.test_equations import check, known_fit
 from tests.trials import error
@@ -33,7 +33,7 @@ def test_it_gives_the_dense_solution_with_identical_lines(factored, kind, fill):
     genotypes = wide(**kind)
     genotypes.iloc[10:20] = genotypes.iloc[:10].to_numpy()
     records, _ = trials.simulate(genotypes, fill=fill)
-    fit = known_fit(genotypes, records, 3)
+    fit = known_fit(genotypes, records, 3, method="pegs")
     dense = check(fit, genotypes, records)
     np.testing.assert_allclose(fit.dataset["fixed_effect"], dense.fixed, atol=1e-4)
     assert factored and fit.summary["route"] == "spectral"
@@ -43,7 +43,7 @@ def test_it_gives_the_dense_solution_with_identical_lines(factored, kind, fill):
 def test_estimates_and_predictions_are_those_of_the_eigenvectors(factored, kernels):
     genotypes = wide()
     records, _ = trials.simulate(genotypes.iloc[:80], fill=0.8)
-    options = {"kernels": kernels, "tolerance": 1e-4, "covariance": "cs"}
+    options = {"kernels": kernels, "tolerance": 1e-4, "covariance": "cs", "method": "pegs"}
     theirs = trials.fit(genotypes, records, route="spectral", **options)
     assert not factored
     ours = trials.fit(genotypes, records, **options)
@@ -73,13 +73,13 @@ def test_a_matrix_that_rounding_left_indefinite_gets_a_larger_ridge():
 def test_a_checkpoint_goes_on_with_what_it_was_written_for(tmp_path, monkeypatch, first, then):
     genotypes = wide()
     records, _ = trials.simulate(genotypes, fill=0.6)
-    options = {"tolerance": 1e-5, "reliability": "none", "covariance": "cs"}
-    monkeypatch.setattr(spectral, "fastest_kind", lambda *_: first)
+    options = {"tolerance": 1e-5, "reliability": "none", "covariance": "cs", "method": "pegs"}
+    monkeypatch.setattr(spectral, "fastest_kind", lambda *_: (first, 0, 0))
     whole = trials.fit(genotypes, records, **options)
     assert not trials.fit(
         genotypes, records, checkpoint=tmp_path, max_sweeps=4, **options
     ).converged
-    monkeypatch.setattr(spectral, "fastest_kind", lambda *_: then)
+    monkeypatch.setattr(spectral, "fastest_kind", lambda *_: (then, 0, 0))
     resumed = trials.fit(genotypes, records, checkpoint=tmp_path, **options)
     assert resumed.converged and resumed.summary["route"] == whole.summary["route"]
     assert error(resumed.gebv, whole.gebv) < 1e-4

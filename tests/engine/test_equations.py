@@ -121,10 +121,10 @@ def test_any_small_trial(seed, n_lines, n_markers, n_envs, replicates, weighted)
 def test_same_seed_same_result_whatever_the_order_of_records():
     genotypes = trials.dosages()
     records, _ = trials.simulate(genotypes)
-    first = trials.fit(genotypes, records)
-    shuffled = trials.fit(genotypes, records.sample(frac=1, random_state=0))
+    first = trials.fit(genotypes, records, method="pegs")
+    shuffled = trials.fit(genotypes, records.sample(frac=1, random_state=0), method="pegs")
     np.testing.assert_array_equal(first.gebv, shuffled.gebv)
-    other = trials.fit(genotypes, records, seed=1)
+    other = trials.fit(genotypes, records, method="pegs", seed=1)
     assert 0 < error(other.gebv, first.gebv) < 3e-3
 
 
@@ -141,8 +141,8 @@ def test_the_units_of_a_trait_do_not_matter():
 def test_the_tolerance_is_near_the_error_left(tolerance):
     genotypes = trials.dosages(400, 600)
     records, _ = trials.simulate(genotypes, 8, fill=0.8)
-    exact = trials.fit(genotypes, records, tolerance=1e-6)
-    fit = trials.fit(genotypes, records, tolerance=tolerance)
+    exact = trials.fit(genotypes, records, method="pegs", tolerance=1e-6)
+    fit = trials.fit(genotypes, records, method="pegs", tolerance=tolerance)
     assert error(fit.gebv, exact.gebv) < 1.5 * tolerance
     assert error(fit.genetic_covariance, exact.genetic_covariance) < 1.5 * tolerance
 

@@ -1,5 +1,6 @@
 """Estimated variances, against the published algorithm and against simulated truth."""
 
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -38,7 +39,7 @@ def test_the_published_algorithm_gives_the_same_estimates(method, route):
 def test_bending_is_the_same_and_is_reported():
     genotypes = trials.dosages(100, 80)
     records, _ = trials.simulate(genotypes, 6, fill=0.5, genetic=trials.compound(6, 0.95))
-    fit = trials.fit(genotypes, records, **PUBLISHED)
+    fit = trials.fit(genotypes, records, method="pegs", **PUBLISHED)
     assert any("was bent" in warning for warning in fit.summary["warnings"])
     assert np.linalg.eigvalsh(fit.genetic_covariance)[0] > 0
     agree(fit, trials.centred(genotypes), reference(genotypes, records, 400))
@@ -67,7 +68,12 @@ def test_the_diagonal_model_is_a_separate_fit_of_each_column():
     genotypes = trials.dosages()
     records, _ = trials.simulate(genotypes, 2, 2, replicates=2, line_variance=0.5)
     joint = trials.fit(genotypes, records, covariance="diag", tolerance=1e-5)
-    alone = trials.fit(genotypes, records.query("env == 'E1'").drop(columns="y0"), tolerance=1e-5)
+    alone = trials.fit(
+        genotypes,
+        records.query("env == 'E1'").drop(columns="y0"),
+        covariance="diag",
+        tolerance=1e-5,
+    )
     assert error(joint.gebv.sel(column="y1:E1"), alone.gebv[:, 0]) < 5e-4
 
 
@@ -157,18 +163,19 @@ def test_fixed_effects_that_absorb_families_are_reported():
 
 def test_a_warm_start_begins_nearer_and_changes_nothing():
     genotypes = trials.dosages(300, 400)
+    fit = partial(trials.fit, method="pegs")
     records, _ = trials.simulate(genotypes, 5)
-    earlier = trials.fit(genotypes.iloc[:, ::-1], records[:-20])
+    earlier = fit(genotypes.iloc[:, ::-1], records[:-20])
     for route in ("markers", "spectral"):
-        cold = trials.fit(genotypes, records, route=route)
-        warm = trials.fit(genotypes, records, route=route, warm_start=earlier)
+        cold = fit(genotypes, records, route=route)
+        warm = fit(genotypes, records, route=route, warm_start=earlier)
         first = [
-            trials.fit(genotypes, records, route=route, max_sweeps=1, warm_start=start)
+            fit(genotypes, records, route=route, max_sweeps=1, warm_start=start)
             for start in (earlier, None)
         ]
         assert error(first[0].gebv, cold.gebv) < error(first[1].gebv, cold.gebv) / 4
         assert error(warm.gebv, cold.gebv) < 3e-3
-    assert trials.fit(genotypes, records, warm_start=trials.fit(genotypes, records[:300])).converged
+    assert fit(genotypes, records, warm_start=fit(genotypes, records[:300])).converged
 
 
 def test_momentum_does_not_spiral_where_the_variances_trade_places():

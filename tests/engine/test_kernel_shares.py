@@ -1,11 +1,11 @@
-"""Kernels that share one covariance, and the whole genetic value."""
+"""The kernels' shares, and the whole genetic value."""
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import mvgs_dask as mvgs
-from mvgs_dask.relationships import from_options
+from mvgs_dask.workflow import default_kernels
 from tests import trials
 from tests.trials import Dense, error
 
@@ -45,16 +45,26 @@ def records_with(kernel, variance):
     return records.assign(y0=records["y0"] + values[TRAINING.index.get_indexer(records["line"])])
 
 
+def shares_of(fit):
+    sums = {
+        name: np.trace(own)
+        for name, own in zip(
+            fit.dataset["term"].values, fit.dataset["term_covariance"].values, strict=True
+        )
+        if name in KERNELS
+    }
+    return {name: own / sum(sums.values()) for name, own in sums.items()}
+
+
 @pytest.mark.parametrize("kernel", ["higher_order", "dominance"])
 def test_auto_finds_the_kernel_and_keeps_it_out_of_the_breeding_values(kernel):
     records = records_with(kernel, 1.5)
     fit = trials.fit(TRAINING, records, kernels="auto", tolerance=1e-5, reliability="exact")
-    shares = fit.summary["kernel_shares"]
-    assert fit.converged and shares.pop(kernel) > 0.3 and shares.pop("additive") > 0.15
+    shares = shares_of(fit)
+    assert fit.converged and shares[kernel] > 0.3 and shares["additive"] > 0.15
     dense, terms = Dense(fit, records, AMONG), fit.dataset["term_covariance"]
     parts = {
-        name: KERNELS[name][:, :240] @ dense.sums @ terms.sel(term=name).values
-        for name in fit.summary["kernel_shares"]
+        name: KERNELS[name][:, :240] @ dense.sums @ terms.sel(term=name).values for name in shares
     }
     whole = sum(parts.values())
     assert error(fit.gebv, parts["additive"][:240]) < 1e-4
@@ -69,7 +79,7 @@ def test_auto_finds_the_kernel_and_keeps_it_out_of_the_breeding_values(kernel):
 
 def test_auto_adds_little_to_an_additive_trait():
     fit = trials.fit(TRAINING, records_with("additive", 0), kernels="auto")
-    assert fit.summary["kernel_shares"]["additive"] > 0.8
+    assert shares_of(fit)["additive"] > 0.8
 
 
 @pytest.mark.parametrize("repeated, interacts", [(5, False), (120, True)])
@@ -83,20 +93,22 @@ def test_auto_fits_no_interaction_from_a_few_repeated_checks(repeated, interacts
     assert (np.linalg.matrix_rank(line, 1e-9 * line.max()) > 1) == interacts
 
 
-def test_two_kernels_that_are_much_alike_share_a_covariance_and_converge():
+@pytest.mark.parametrize("method", ["auto", "pegs"])
+def test_two_kernels_that_are_much_alike_converge(method):
     records = records_with("higher_order", 1)
     options = {"kernels": ["additive", "gaussian"], "tolerance": 1e-5, "max_sweeps": 100}
-    fit = trials.fit(TRAINING, records, **options)
-    assert fit.converged and fit.summary["kernel_shares"]["gaussian"] > 0.5
+    fit = trials.fit(TRAINING, records, method=method, **options)
+    assert fit.converged and shares_of(fit)["gaussian"] > 0.5
     assert error(fit.gebv, Dense(fit, records, AMONG).gebv()) < 1e-4
-    unlike = trials.fit(TRAINING, records, kernels=["additive", "dominance"], max_sweeps=2)
-    assert "kernel_shares" not in unlike.summary
 
 
-def test_past_its_size_auto_says_that_it_leaves_the_kernels_out(monkeypatch):
-    monkeypatch.setattr(from_options, "_MOST_KERNEL_LINES", 100)
-    fit = trials.fit(TRAINING, records_with("higher_order", 1), kernels="auto")
-    assert list(fit.dataset["term"].values) == ["additive", "line"]
-    assert any("leaves out the non-additive" in warning for warning in fit.summary["warnings"])
+def test_many_lines_get_a_kernel_only_if_a_score_test_calls_for_it(monkeypatch):
+    monkeypatch.setattr(default_kernels, "_ALWAYS_FORMED", 100)
+    for kernel, variance in (("higher_order", 1.5), ("additive", 0)):
+        fit = trials.fit(TRAINING, records_with(kernel, variance), kernels="auto")
+        assert ("higher_order" in fit.dataset["term"]) == bool(variance)
+
+
+def test_auto_stands_alone():
     with pytest.raises(mvgs.InputError, match="no others"):
         trials.fit(TRAINING, records_with("additive", 0), kernels=["auto", "dominance"])

@@ -116,7 +116,13 @@ def plots():
     return genotypes, records.assign(pen=pen)
 
 
-OPTIONS = {"fixed": "C(block) + stand", "weights": "w", "tolerance": 1e-5, "max_sweeps": 100}
+OPTIONS = {
+    "method": "pegs",
+    "fixed": "C(block) + stand",
+    "weights": "w",
+    "tolerance": 1e-5,
+    "max_sweeps": 100,
+}
 
 
 @pytest.fixture(scope="module")
@@ -157,7 +163,13 @@ def test_each_detail_of_the_normal_equations_gives_the_dense_solution(
     monkeypatch.setattr(Precision, "normal", limited)
     genotypes, records, earlier = replicated
     fit = trials.fit(
-        genotypes, records, random="block", variances=earlier, tolerance=1e-5, max_sweeps=100
+        genotypes,
+        records,
+        random="block",
+        variances=earlier,
+        method="pegs",
+        tolerance=1e-5,
+        max_sweeps=100,
     )
     dense = Dense(fit, records, {"additive": trials.relationship(genotypes)})
     assert fit.converged and min(used) == detail

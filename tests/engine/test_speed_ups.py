@@ -8,10 +8,10 @@ import pytest
 import mvgs_dask as mvgs
 from mvgs_dask.engine import plan, team
 from mvgs_dask.engine.updaters import polishing, swept
-from mvgs_dask.estimators import sweep_memory
 from mvgs_dask.kernels.emitter import INTEGERS
 from mvgs_dask.markers.blocks import RoughBlock
 from mvgs_dask.markers.feed import Feed
+from mvgs_dask.solvers import sweep_memory
 from mvgs_storage.stores import writer
 from tests import trials
 from tests.engine.test_equations import check, known_fit
@@ -69,7 +69,7 @@ def test_the_general_form_reaches_it_too(rough, monkeypatch, conjugate):
 def test_the_tolerance_covers_the_rounding(monkeypatch, tolerance, conjugate):
     genotypes = trials.dosages(900, 300, missing=0.2)
     records, _ = trials.simulate(genotypes, 4, fill=0.8)
-    options = {"route": "markers", "reliability": "none"}
+    options = {"route": "markers", "method": "pegs"}
     exact = trials.fit(genotypes, records, tolerance=1e-6, **options)
     monkeypatch.setattr(plan, "_ROUGH_GENOTYPES", 0)
     if conjugate:
@@ -91,7 +91,7 @@ def test_a_resumed_fit_sheds_the_rounding_errors_of_its_checkpoint(rough, tmp_pa
 def test_polishing_saves_most_sweeps_where_lines_outnumber_markers(monkeypatch):
     genotypes = mvgs.simulate_genotypes(4000, 600, n_chromosomes=2).to_frame()  # linked
     records, _ = trials.simulate(genotypes, 4, genetic=trials.compound(4, 0.9, 3))
-    options = {"route": "markers", "reliability": "none"}
+    options = {"route": "markers", "method": "pegs"}
     polished = trials.fit(genotypes, records, **options)
     monkeypatch.setattr(swept, "choose_passes", lambda *_: np.zeros(0, int))
     plain = trials.fit(genotypes, records, **options)
@@ -125,7 +125,7 @@ def test_polishing_by_runs_of_lines_reaches_the_dense_solution(rough, monkeypatc
 def test_a_warm_start_saves_most_sweeps_of_a_refit(rough):
     genotypes = mvgs.simulate_genotypes(1500, 600, n_chromosomes=2).to_frame()
     records, _ = trials.simulate(genotypes, 4, fill=0.8)
-    options = {"route": "markers", "reliability": "none"}
+    options = {"route": "markers", "method": "pegs"}
     earlier = trials.fit(genotypes, records.sample(frac=0.99, random_state=0), **options)
     cold = trials.fit(genotypes, records, **options)
     warm = trials.fit(genotypes, records, warm_start=earlier, **options)

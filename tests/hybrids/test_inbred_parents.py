@@ -23,12 +23,13 @@ def half_diallel(envs=("E0",)):
     return plots.assign(y0=plots["y0"] + random.normal(0, 0.6, len(plots))), gca
 
 
-@pytest.mark.parametrize("method", ["auto", "reml"])
+@pytest.mark.parametrize("method", ["auto", "pegs", "reml"])
 def test_heterosis_is_neither_sca_nor_a_reciprocal_effect(method):
     plots, gca = half_diallel()
     fitted = fit(PARENTS, plots, method=method)
     variances = fitted.dataset["term_covariance"].to_series().droplevel([1, 2])
-    assert variances.drop("gca").sum() < 0.1 * variances["gca"]
+    # Priors keep each of the four other variances off zero.
+    assert variances.drop("gca").agg("sum" if method == "reml" else "max") < 0.1 * variances["gca"]
     assert fitted.heritability.item() > 0.75 and not fitted.summary["outliers"]["count"]
     for _, side in fitted.table("combining_abilities").groupby("side"):
         assert np.corrcoef(side["gca"], gca[side["id"]])[0, 1] > 0.97

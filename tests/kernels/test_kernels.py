@@ -208,9 +208,16 @@ def test_passes_over_cells():
     totals = cell_passes.reset_residuals(*arrays)
     np.testing.assert_allclose(residuals, expected(before, means), atol=1e-6)
     np.testing.assert_allclose(totals, np.bincount(column, residuals), rtol=1e-5)
-    cell_passes.take_step(residuals, genetic, trial, weights, starts, 0.5, means, precisions)
+    cell_passes.take_step(
+        residuals, genetic, trial, trial[:0], weights, starts, 0.5, means, precisions
+    )
     np.testing.assert_allclose(genetic, before + 0.5 * trial, rtol=1e-6)
     np.testing.assert_allclose(residuals, expected(genetic, 2 * means), atol=1e-6)
+    held = residuals.copy()
+    cell_passes.take_step(
+        residuals, genetic, trial, trial, weights, starts, 1, 0 * means, precisions
+    )
+    np.testing.assert_allclose(residuals, held, atol=1e-6)
     target = np.zeros(3, np.float32)
     cell_passes.scatter_add(target, column, values)
     np.testing.assert_allclose(target, np.bincount(column, values), rtol=1e-4)

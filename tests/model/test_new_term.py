@@ -160,7 +160,7 @@ def test_it_is_fitted_saved_and_predicts_as_the_dense_equations_do(options, tmp_
 
 
 def test_its_simulated_records_have_the_dense_covariance():
-    model = job_for(method="pegs").problem.mixed_model
+    model = job_for(method="pegs").problem.model
     variances = model.typical_variances()
     drawing, random = Drawing(model), np.random.default_rng(1)
     trials = [drawing.unit_effects(random) for _ in range(3000)]

@@ -6,8 +6,7 @@ import pytest
 
 import mvgs_dask as mvgs
 from mvgs_dask.cli.fit import fit_to_folder
-from mvgs_dask.estimators import spectral
-from mvgs_dask.estimators.reml import route_memory
+from mvgs_dask.solvers import layout, spectral
 from tests import trials
 from tests.trials import Dense, error
 
@@ -143,7 +142,7 @@ def test_the_single_precision_routes_agree_with_the_double_ones(method, route, m
     options = {"method": method, "route": route, "covariance": "us", "tolerance": 1e-5}
     double = trials.fit(GENOTYPES, records, **options)
     monkeypatch.setattr(spectral, "_DOUBLE_LINES", 0)
-    monkeypatch.setattr(route_memory, "SINGLE_PRECISION_FROM", 0)
+    monkeypatch.setattr(layout, "_SINGLE_PRECISION_FROM", 0)
     single = trials.fit(GENOTYPES, records, **options)
     assert 0 < error(single.genetic_covariance, double.genetic_covariance) < 1e-3
     assert error(single.gebv, Dense(single, records, ADDITIVE).gebv()) < 1e-4

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import mvgs_dask as mvgs
-from mvgs_dask.outliers import handling
+from mvgs_dask.estimators.problem import Problem
 from mvgs_dask.outliers.gross_errors import gross_errors
 from tests.outliers.plots_with_errors import field_trial, fitted, left_out, named
 from tests.outliers.test_judging import design_of
@@ -29,13 +29,13 @@ def certain(values):
 @pytest.fixture
 def fits(monkeypatch):
     """The number of records in each fit that is made."""
-    sizes, estimate = [], handling.estimate
+    sizes, estimate = [], Problem.estimate
 
     def counted(problem):
         sizes.append(problem.design.n_observations)
         return estimate(problem)
 
-    monkeypatch.setattr(handling, "estimate", counted)
+    monkeypatch.setattr(Problem, "estimate", counted)
     return sizes
 
 

@@ -42,7 +42,13 @@ def test_residuals_agree_with_the_dense_equations():
         w=rng.choice([0.5, 1, 3], len(plots)), block=rng.integers(8, size=len(plots))
     )
     plots.loc[rng.random(len(plots)) < 0.3, "z"] = np.nan
-    options = {"weights": "w", "fixed": "C(block)", "line_effect": False, "tolerance": 1e-5}
+    options = {
+        "weights": "w",
+        "fixed": "C(block)",
+        "line_effect": False,
+        "kernels": "additive",
+        "tolerance": 1e-5,
+    }
     fit = fitted(genotypes, plots, traits=["y", "z"], **options)
     table = stored_residuals(fit.dataset)
     rows = plots.iloc[table["row"] - 1]

@@ -8,7 +8,7 @@ import pytest
 
 import mvgs_dask as mvgs
 from mvgs_dask.cli.fit import fit_to_folder
-from mvgs_dask.outliers import handling
+from mvgs_dask.estimators.problem import Problem
 from mvgs_dask.results import residual_table
 from tests.outliers.plots_with_errors import field_trial, fitted, named
 
@@ -69,7 +69,7 @@ def test_drop_gives_the_fit_of_the_other_records(trial, method):
 def test_an_interrupted_refit_resumes_without_the_earlier_fits(trial, tmp_path, monkeypatch):
     genotypes, plots, bad = trial
     monkeypatch.setenv("MVGS_CHECKPOINT_SECONDS", "0")
-    sizes, estimate = [], handling.estimate
+    sizes, estimate = [], Problem.estimate
 
     def interrupted(problem):
         sizes.append(problem.design.n_observations)
@@ -78,7 +78,7 @@ def test_an_interrupted_refit_resumes_without_the_earlier_fits(trial, tmp_path, 
             raise KeyboardInterrupt
         return solution
 
-    monkeypatch.setattr(handling, "estimate", interrupted)
+    monkeypatch.setattr(Problem, "estimate", interrupted)
     with pytest.raises(KeyboardInterrupt):
         fitted(genotypes, plots, outliers="drop", checkpoint=tmp_path)
     resumed = fitted(genotypes, plots, outliers="drop", checkpoint=tmp_path)

@@ -104,12 +104,15 @@ def test_selection_does_not_inflate_the_trend_unless_the_mean_is_fitted(herd):
     assert "distorts the trend" in " ".join(fitted.summary["warnings"])
 
 
-def test_mlgs_is_within_its_monte_carlo_error_of_reml(herd):
+@pytest.mark.parametrize("route", ["sparse", "pcg"])
+def test_mlgs_is_within_a_standard_error_of_reml(herd, route):
     data, given = (None, herd / "phenotypes.csv"), options(herd) | {"reliability": "none"}
-    exact, sampled = mvgs.fit(*data, **given), mvgs.fit(*data, method="mlgs", **given)
+    exact, found = mvgs.fit(*data, **given), mvgs.fit(*data, method="mlgs", route=route, **given)
     assert (exact.summary["method"], exact.summary["route"]) == ("reml", "sparse")
-    errors = exact.dataset["heritability_se"] / sampled.summary["monte_carlo"]["samples"] ** 0.5
-    assert sampled.converged and (abs(sampled.heritability - exact.heritability) < 3 * errors).all()
+    errors = exact.dataset["heritability_se"]
+    assert found.converged and (abs(found.heritability - exact.heritability) < errors).all()
+    ratios = found.dataset["heritability_se"] / errors  # priors narrow what few repeats leave open
+    assert ratios.min() > 0.5 and ratios.max() < 1.1
 
 
 def test_cross_validation_shows_each_part_as_it_would_be_alone(herd):

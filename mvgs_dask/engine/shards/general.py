@@ -30,14 +30,12 @@ class GeneralResiduals:
         self._lines = line[order[self._precision.line_starts[:-1]]]
         self._matrix, self._n_fixed = observations.absorbed[order], observations.n_fixed
         self._rows = self._matrix.indptr, self._matrix.indices, self._matrix.data
-        self.respond(observations.value[order], observations.genetic[order])
+        self._value = observations.value[order].astype(np.float32)
+        self._genetic = observations.genetic[order]
         self._residuals, self._trial, self._weighed = np.zeros((3, len(order)))
         self.weighted, self.trial, self.weights = (cells.zeros() for _ in range(3))
         scatter_add(self.weights, place, observations.weight)
         self._fixed: tuple | None = None
-
-    def respond(self, value: np.ndarray, genetic: np.ndarray) -> None:
-        self._value, self._genetic = value.astype(np.float32), genetic
 
     def adjusted(self) -> np.ndarray:
         self.trial[:] = 0
@@ -69,7 +67,6 @@ class GeneralResiduals:
         return self._transposed(self._residuals)[:, 1]
 
     def normal_times(self, absorbed: np.ndarray) -> np.ndarray:
-        """H'B H @ absorbed."""
         self._trial[:] = 0
         group_passes.add_product(self._rows, np.array(absorbed), self._trial)
         return self._transposed(self._precision.times(self._trial, self._weighed))[:, 0]
@@ -89,9 +86,8 @@ class GeneralResiduals:
     def forget_genetic(self) -> None:
         self._genetic[:] = 0
 
-    def products(self, with_records: bool) -> RecordProducts:
-        adjusted = self._weighted_values() if with_records else None
-        return self._precision.products(self._residuals, adjusted)
+    def products(self) -> RecordProducts:
+        return self._precision.products(self._residuals, self._weighted_values())
 
     def line_information(self, directions: np.ndarray) -> np.ndarray:
         precision, result = self._precision, np.zeros((len(directions), self.cells.n_lines))

@@ -24,13 +24,17 @@ class Noise:
         """`env` has a code for each column."""
         same_env = env[:, None] == env
         loadings, specific = [np.zeros((len(env), 0))], []
-        for matrix in variances.of_kind("line"):
-            if not (matrix * ~same_env).any():
-                specific.append(matrix)
+        for key, matrix in variances.items():
+            if key.kind != "line":
                 continue
-            main, rest = _split(matrix, same_env)
-            loadings.append(main)
-            specific += [] if rest is None else [rest]
+            if key in variances.loadings and key.part == "main":
+                loadings.append(variances.loadings[key])
+            elif key.part != "main" and not (matrix * ~same_env).any():
+                specific.append(matrix)
+            else:
+                main, rest = _split(matrix, same_env)
+                loadings.append(main)
+                specific += [] if rest is None else [rest]
         total = np.sum(specific, axis=0) if specific else None
         return cls(variances.residual, np.hstack(loadings), total)
 

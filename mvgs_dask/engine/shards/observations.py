@@ -24,7 +24,7 @@ class Observations:
     genetic: np.ndarray  # the current sum of the swept terms
     trait: np.ndarray  # a code per column
     env: np.ndarray  # a code per column
-    # H: the fixed effects, then the absorbed terms. None: intercepts, and independent residuals.
+    # H: the fixed effects, then the absorbed terms. None for the plain form.
     absorbed: sparse.csr_array | None
     n_fixed: int
     correlated: bool  # the residuals of one record covary
@@ -38,9 +38,11 @@ class Observations:
         terms: tuple[TermEquations, ...] = (),
         correlated: bool = False,
         line_rank: int = 0,
+        interacts: bool = False,
     ) -> "Observations":
+        """If it `interacts`, the line effect has a further part within each environment."""
         design, absorbed = adjustment.design, None
-        if correlated or line_rank or terms or not adjustment.intercepts_only:
+        if correlated or interacts or terms or not adjustment.intercepts_only:
             # The values are adjusted already, so H carries only small corrections to X b.
             sizes = [np.abs(own.matrix).max(axis=0).toarray() for own in design.fixed if own.names]
             single = all(_SINGLE_RANGE[0] < s.min() and s.max() < _SINGLE_RANGE[1] for s in sizes)

@@ -122,21 +122,16 @@ class Precision:
             total += sign * group_passes.group_products(starts, self.column, values, values, size)
         return total
 
-    def products(self, residuals: np.ndarray, adjusted: np.ndarray | None) -> RecordProducts:
-        """Of s with `adjusted`, or else with itself.
-
-        Within records they are adjusted'e, with e = R s, or else s's / weight.
-        """
+    def products(self, residuals: np.ndarray, left: np.ndarray) -> RecordProducts:
+        """Of `left` with s; within records, with e = R s."""
         size, scaled = self._n_columns, residuals / self.weight
-        left = residuals if adjusted is None else adjusted
         if (starts := self._record_starts) is None:
             sums = np.bincount(self.column, left * scaled, size)
-            in_record = np.diag(sums if adjusted is None else sums * self._residual.diagonal())
+            in_record = np.diag(sums * self._residual.diagonal())
         else:
-            if adjusted is not None:
-                residual = np.array(self._residual, order="C")
-                scaled = group_passes.record_errors(starts, self.column, residual, scaled)
-            in_record = _products(starts, self.column, left, scaled, size)
+            residual = np.array(self._residual, order="C")
+            errors = group_passes.record_errors(starts, self.column, residual, scaled)
+            in_record = _products(starts, self.column, left, errors, size)
         if self._env_starts is None:
             return RecordProducts(in_record)
         trait, n_traits = self._trait[self.column], int(self._trait.max()) + 1

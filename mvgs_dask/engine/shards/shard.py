@@ -41,9 +41,6 @@ class Residuals(Protocol):
     def forget_genetic(self) -> None:
         """Set g to zero."""
 
-    def respond(self, value: np.ndarray, genetic: np.ndarray) -> None:
-        """Take another y and g; `reset` must follow."""
-
     def adjusted(self) -> np.ndarray:
         """W M y by cell, in the trial's place."""
 
@@ -53,8 +50,11 @@ class Residuals(Protocol):
     def reset(self, absorbed: np.ndarray) -> np.ndarray:
         """Compute s afresh, so that rounding errors do not build up. Returns H's."""
 
-    def products(self, with_records: bool) -> RecordProducts:
-        """Of s with W M y, or else with itself."""
+    def normal_times(self, absorbed: np.ndarray) -> np.ndarray:
+        """H'B H @ absorbed."""
+
+    def products(self) -> RecordProducts:
+        """Of s with W M y."""
 
     def line_information(self, directions: np.ndarray) -> np.ndarray:
         """t'B t within each line, for each direction t."""
@@ -86,8 +86,7 @@ class Shard:
         if observations.absorbed is not None:
             self._general = GeneralResiduals(observations, cells, place, line)
         self.records: Residuals = self._general or PlainResiduals(observations, cells, place)
-        self._response, self._waiting = 0, dict[int, np.ndarray]()
-        self._references: dict[tuple[int, int], np.ndarray] = {}  # by response and term
+        self._references: dict[int, np.ndarray] = {}  # by term
 
     def begin_measuring(self) -> None:
         self._adjusted = self.records.adjusted()
@@ -186,21 +185,6 @@ class Shard:
         gain = sum(np.sum(a * b, dtype=float) for a, b in zip(own.values, own.start, strict=True))
         return ProjectedTrial(gain, self.records.weigh_trial())
 
-    def respond(self, response: int, values: np.ndarray) -> None:
-        """Turn to another response, with these values for the whole design.
-
-        Each response keeps its own g, which starts at zero.
-        """
-        records = self.records
-        self._waiting[self._response], self._response = records.genetic_values(), response
-        genetic = self._waiting.pop(response, np.zeros(len(records.index), np.float32))
-        records.respond(values[records.index], genetic)
-
-    def add_genetic(self, values: np.ndarray) -> None:
-        """Give responses that have not been turned to their g: responses x the whole design."""
-        for response, own in enumerate(values, 1):
-            self._waiting[response] = own[self.records.index]
-
     def reweigh(self, noise: Noise, detail: Detail, most_entries: float) -> Curvature:
         return self.records.reweigh(noise, detail, most_entries)
 
@@ -208,12 +192,10 @@ class Shard:
         return self.records.reset(absorbed)
 
     def normal_times(self, absorbed: np.ndarray) -> np.ndarray:
-        """H'B H @ absorbed, which only the general form needs."""
-        assert self._general is not None
-        return self._general.normal_times(absorbed)
+        return self.records.normal_times(absorbed)
 
-    def products(self, with_records: bool) -> RecordProducts:
-        return self.records.products(with_records)
+    def products(self) -> RecordProducts:
+        return self.records.products()
 
     def genetic_values(self) -> ByObservation:
         return ByObservation([(self.records.index, self.records.genetic_values())])
@@ -226,6 +208,6 @@ class Shard:
 
     def _reference(self, term: int) -> np.ndarray:
         """s0 by cell, from which rough gradients are taken. It starts at zero."""
-        if (key := (self._response, term)) not in self._references:
-            self._references[key] = self.records.cells.zeros()
-        return self._references[key]
+        if term not in self._references:
+            self._references[term] = self.records.cells.zeros()
+        return self._references[term]

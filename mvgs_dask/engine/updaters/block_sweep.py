@@ -46,7 +46,7 @@ class SweptTerm:
     schedule: Schedule
     sample: Sample  # of phenotyped lines
     effects: np.ndarray  # markers x K, updated in place
-    course: Course = field(default_factory=Course, init=False)  # a copy starts its own
+    course: Course = field(default_factory=Course, init=False)
 
 
 class Basis(NamedTuple):

@@ -30,7 +30,6 @@ class Sweeper:
         self.full_sweep_seconds: list[float] = []  # without polishing
 
     def basis(self, term: SweptTerm, information: np.ndarray, covariance: np.ndarray) -> Basis:
-        """For new variances; it serves every response."""
         return Basis.of(information, covariance / term.source.total_variance, term.effects.dtype)
 
     def sweep(

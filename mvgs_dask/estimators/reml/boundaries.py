@@ -3,7 +3,7 @@
 import numpy as np
 
 from mvgs_dask.covariance.bending import correlations
-from mvgs_dask.estimators.reml.parametrised import ParametrisedModel
+from mvgs_dask.estimators.parametrised import ParametrisedModel
 from mvgs_dask.model.zero_variances import report_zeros
 from mvgs_storage.common.errors import Notes
 from mvgs_storage.tables.cell_text import listed
@@ -28,9 +28,9 @@ def settle(model: ParametrisedModel, matrices: list[np.ndarray], notes: Notes) -
         # A line's main effect is singular by design.
         if term.key.kind != "line" and not term.may_vanish and (~zero).sum() > 1:
             correlation = correlations(matrix[np.ix_(~zero, ~zero)])[0]
-            _note_singular(correlation, labels[~zero], model.mixed_model.words(term), notes)
+            _note_singular(correlation, labels[~zero], model.model.words(term), notes)
         settled.append(matrix if term.key.kind == "residual" else matrix * np.outer(~zero, ~zero))
-    report_zeros(model.mixed_model, zeros, notes)
+    report_zeros(model.model, zeros, notes)
     return settled
 
 

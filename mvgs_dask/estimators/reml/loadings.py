@@ -9,12 +9,13 @@ import xarray as xr
 
 from mvgs_dask.covariance.separable import SeparableFactorAnalytic
 from mvgs_dask.covariance.structure import codes_of
+from mvgs_dask.estimators.parametrised import ParametrisedModel
 from mvgs_dask.estimators.problem import Problem
 from mvgs_dask.estimators.reml.boundaries import ZERO
-from mvgs_dask.estimators.reml.likelihood import ExactLikelihood, Likelihood
-from mvgs_dask.estimators.reml.parametrised import ParametrisedModel
+from mvgs_dask.linalg.sparse_matrices import incidence
 from mvgs_dask.linalg.tiles import row_tiles
 from mvgs_dask.relationships.relationship import Relationship
+from mvgs_dask.solvers.interface import Likelihood
 from mvgs_storage.common.resources import headroom
 from mvgs_storage.tables.cell_text import listed
 
@@ -27,9 +28,9 @@ def factor_results(
     problem: Problem,
     parameters: np.ndarray,
     point: Likelihood,
-    sums: np.ndarray,
 ) -> xr.Dataset:
-    """For the first kernel. `sums` are those of P y, for all genotyped lines x K."""
+    """For the first kernel."""
+    sums = model.model.sums(model.terms[0], point.weighted_residuals)
     structure, design, relationship = (
         model.terms[0].structure,
         model.design,
@@ -59,11 +60,10 @@ def factor_results(
             "scores": (("line", "factor"), relationship.product(sums @ loadings)),
         }
     )
-    if cause := _obstacle(model, problem, point, loadings.shape[1]):
+    if cause := _obstacle(problem, point, loadings.shape[1]):
         problem.notes.warn(f"The factor scores have no prediction error variances: {cause}.")
     else:
-        assert isinstance(point, ExactLikelihood)
-        errors = _error_variances(relationship, model.rows, point, loadings)
+        errors = _error_variances(relationship, point, loadings)
         results["scores_pev"] = ("line", "factor"), errors
     if isinstance(structure, SeparableFactorAnalytic):
         parts, unit = structure.split(parameters), structure.trait_scale * root
@@ -83,12 +83,10 @@ def factor_results(
     return results
 
 
-def _obstacle(
-    model: ParametrisedModel, problem: Problem, point: Likelihood, n_factors: int
-) -> str | None:
-    if not isinstance(point, ExactLikelihood):
+def _obstacle(problem: Problem, point: Likelihood, n_factors: int) -> str | None:
+    if point.value is None:
         return "they need an exact route"
-    relationship, n_lines = problem.relationships[0], len(model.rows)
+    relationship, n_lines = problem.relationships[0], problem.model.sizes.tested
     n_markers = relationship.markers.n_markers if relationship.markers else 0
     if relationship.n_levels * n_lines * (n_markers + 4 * n_factors * n_lines) > _MOST_WORK:
         return "there are too many lines"
@@ -99,12 +97,20 @@ def _obstacle(
 
 
 def _error_variances(
-    relationship: Relationship, rows: np.ndarray, point: ExactLikelihood, loadings: np.ndarray
+    relationship: Relationship, point: Likelihood, loadings: np.ndarray
 ) -> np.ndarray:
-    precisions = [point.line_precision(loading) for loading in loadings.T]
+    rows, precisions = point.layout.rows, [_precision(point, own) for own in loadings.T]
     result = np.repeat(relationship.diagonal()[:, None], len(precisions), axis=1)
     for tile in row_tiles(relationship.n_levels, len(rows), _TILE):
         related = relationship.between(np.arange(tile.start, tile.stop), rows)
         for factor, precision in enumerate(precisions):
             result[tile, factor] -= np.einsum("ij,ij->i", related @ precision, related)
     return np.maximum(result, 0)
+
+
+def _precision(point: Likelihood, loading: np.ndarray) -> np.ndarray:
+    """Z' P Z over the lines with records, where Z holds loading[k] for a line in column k."""
+    layout = point.layout
+    design = incidence(layout.line, len(layout.rows), loading[layout.column]).tocsc()
+    tiles = row_tiles(design.shape[1], design.shape[0], 2 * _TILE)
+    return np.hstack([design.T @ point.project(design[:, tile].toarray()) for tile in tiles])

@@ -13,30 +13,17 @@ import numpy as np
 from scipy import linalg, optimize
 
 from mvgs_dask.covariance.structure import Structure
-from mvgs_dask.estimators.reml.likelihood import Likelihood, Route, Update, solver_of
-from mvgs_dask.estimators.reml.parametrised import ParametrisedModel
+from mvgs_dask.estimators.parametrised import ParametrisedModel
 from mvgs_dask.estimators.reml.secant import Correction, learnt
+from mvgs_dask.solvers.interface import Likelihood
 
-# How an iteration gets its step from the working variates.
-Algorithm = Callable[[Likelihood, np.ndarray], tuple[np.ndarray, Update]]
+Evaluate = Callable[[list[np.ndarray]], Likelihood]  # at these parameters
 
 _RESOLUTION = 1e-12  # of the log-likelihood, per observation
 _LEAST_RADIUS = 1e-8
 _NEAR = 0.1  # after a larger relative change, the curvature learnt so far no longer holds
 _SAMPLED_GAIN = 0.01  # in log-likelihood: less than Monte Carlo traces leave anyway
 _EXACT_MARGIN = 30  # where steps are exact, a few more buy estimates well inside the tolerance
-
-
-def augmented(point: Likelihood, variates: np.ndarray) -> tuple[np.ndarray, Update]:
-    """One solve of the augmented mixed model equations."""
-    return point.augmented(variates)
-
-
-def standard(point: Likelihood, variates: np.ndarray) -> tuple[np.ndarray, Update]:
-    """The reference: one solve of the mixed model equations for each parameter."""
-    solved = np.hstack([point.project(variate[:, None]) for variate in variates.T])
-    information = (variates.T @ solved + solved.T @ variates) / 4
-    return point.augmented(variates)[0], solver_of(information)
 
 
 @dataclass(frozen=True)
@@ -120,16 +107,16 @@ class ParameterVector:
 
 
 def iterate(
-    route: Route, state: State, tolerance: float, algorithm: Algorithm = augmented
+    model: ParametrisedModel, at: Evaluate, state: State, tolerance: float
 ) -> Iterator[tuple[State, Likelihood]]:
     """The state and the likelihood after each iteration, until converged or no step gains."""
-    model, point = route.model, route.at(state.parameters)
+    point = at(state.parameters)
     gradients, exact = point.gradients(), point.value is not None
     aim = tolerance / _EXACT_MARGIN if exact else tolerance
     resolution = _RESOLUTION * model.design.n_observations
     while True:
         vector = ParameterVector(model, state.parameters)
-        information, update = algorithm(point, point.variates(vector.derivatives()))
+        information, update = point.augmented(point.variates(vector.derivatives()))
         penalty = -vector.curvature(gradients)
         if not exact:  # conjugate gradients need a definite system
             values, vectors = np.linalg.eigh(penalty)
@@ -157,7 +144,7 @@ def iterate(
                 errors = (*state.errors, error)
                 yield replace(state, errors=errors, converged=error <= tolerance), point
                 return
-            trial, gain = _attempt(route, parameters, point, gradients)
+            trial, gain = _attempt(at, parameters, point, gradients)
             if gain < 0.25 * expected:
                 radius = min(radius, length) / (2 if gain > 0 else 4)
             elif gain > 0.6 * expected:
@@ -176,11 +163,11 @@ def iterate(
 
 
 def _attempt(
-    route: Route, parameters: list[np.ndarray], point: Likelihood, gradients: list[np.ndarray]
+    at: Evaluate, parameters: list[np.ndarray], point: Likelihood, gradients: list[np.ndarray]
 ) -> tuple[Likelihood | None, float]:
     """The likelihood after a step and its gain, which the trapezoid rule gives if nothing else."""
     try:
-        trial = route.at(parameters)
+        trial = at(parameters)
     except np.linalg.LinAlgError:
         return None, -np.inf
     if trial.value is not None and point.value is not None:

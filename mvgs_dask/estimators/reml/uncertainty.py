@@ -3,10 +3,11 @@
 import numpy as np
 import xarray as xr
 
+from mvgs_dask.estimators.parametrised import ParametrisedModel
 from mvgs_dask.estimators.reml.boundaries import PERFECT, at_zero
-from mvgs_dask.estimators.reml.likelihood import Likelihood, Route
-from mvgs_dask.estimators.reml.optimiser import ParameterVector
-from mvgs_dask.estimators.reml.parametrised import ParametrisedModel
+from mvgs_dask.estimators.reml.optimiser import Evaluate, ParameterVector
+from mvgs_dask.estimators.standard_errors import error_variables
+from mvgs_dask.solvers.interface import Likelihood
 from mvgs_storage.common.errors import Notes
 
 _FLAT = 1e-4  # information below this gives a standard error of 100 standard deviations
@@ -18,11 +19,11 @@ def average_information(vector: ParameterVector, point: Likelihood) -> np.ndarra
     return information - vector.curvature(point.gradients())
 
 
-def observed_information(vector: ParameterVector, point: Likelihood, route: Route) -> np.ndarray:
+def observed_information(vector: ParameterVector, point: Likelihood, at: Evaluate) -> np.ndarray:
     """Minus the Hessian, from differences of the exact gradient: one evaluation per parameter."""
     gradients = point.gradients()
     rows = [
-        vector.score(gradients) - vector.score(route.at(vector.moved(step)).gradients())
+        vector.score(gradients) - vector.score(at(vector.moved(step)).gradients())
         for step in _DIFFERENCE * np.eye(vector.size)
     ]
     information = np.array(rows) / _DIFFERENCE
@@ -46,7 +47,7 @@ def standard_errors(
     absent = np.diagonal(genetic) == 0
     no_residual = at_zero(model, len(stacks) - 1, matrices[-1])
 
-    shares = model.mixed_model.shares()
+    shares = model.model.shares()
     variances = np.array(
         [shares[t.key] * m.diagonal() for t, m in zip(model.terms, matrices, strict=True)]
     )
@@ -79,9 +80,7 @@ def standard_errors(
     for name in ("genetic_covariance_se", "correlation_se"):
         errors[name][absent[:, None] | absent] = np.nan
     errors["residual_covariance_se"][no_residual[:, None] | no_residual] = np.nan
-    errors["genetic_se"] = errors["genetic_covariance_se"].diagonal().copy()
-    errors["residual_se"] = errors["residual_covariance_se"].diagonal().copy()
-    return xr.Dataset({name: (("column", "column_2")[: e.ndim], e) for name, e in errors.items()})
+    return error_variables(errors)
 
 
 def _diagonals(stack: np.ndarray) -> np.ndarray:

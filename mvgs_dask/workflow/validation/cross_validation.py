@@ -6,6 +6,7 @@ from pathlib import Path
 from time import perf_counter
 from typing import Any, Literal, Never
 
+import numpy as np
 import pandas as pd
 
 from mvgs_dask.cluster.tasks import share_and_run
@@ -27,12 +28,11 @@ from mvgs_dask.workflow.summary import describe_run, so_far
 from mvgs_dask.workflow.validation.corrections import as_scored
 from mvgs_dask.workflow.validation.fold_fits import FoldFits
 from mvgs_dask.workflow.validation.folds import assign_folds
-from mvgs_dask.workflow.validation.memory_needs import folding_of, require_fits
 from mvgs_dask.workflow.validation.schemes import Scheme
 from mvgs_dask.workflow.validation.scores import score
 from mvgs_dask.workflow.validation.single_step_parts import add_parts, predict_with_parts
 from mvgs_storage.common.errors import InputError, Notes, logger
-from mvgs_storage.common.resources import release_memory
+from mvgs_storage.common.resources import release_memory, require
 from mvgs_storage.tables.cell_text import listed
 
 
@@ -72,7 +72,7 @@ def cross_validate(
     covariance: str | None = "auto",
     residual: Literal["us", "diag", "common"] | None = None,
     random_covariance: Literal["diag", "us"] | None = "diag",
-    kernels: Names = "additive",
+    kernels: Names = None,
     line_effect: bool | None = None,
     outliers: Literal["auto", "warn", "drop", "keep"] | None = "auto",
     kinship: Table | None = None,
@@ -156,9 +156,7 @@ class ValidationJob:
             raise InputError("A warm start would carry held-out records into the folds.")
         self.started, self.notes = perf_counter(), Notes()
         self._client, self._scheme = settings.run.client, scheme
-        inputs, whole = read_inputs(
-            genotypes, phenotypes, settings, self.notes, scheme.columns, folding_of(scheme)
-        )
+        inputs, whole = read_inputs(genotypes, phenotypes, settings, self.notes, scheme.columns)
         self._described = describe_run(whole, inputs, settings)
         self._columns = list(zip(whole.design.traits, whole.design.envs, strict=True))
         self.identity = identity_of(whole, settings)
@@ -177,8 +175,13 @@ class ValidationJob:
         threads = 1 if self._client else settings.run.threads
         run = replace(settings.run, client=None, threads=threads)
         self._fits = FoldFits(inputs, replace(settings, run=run), folds, scored)
-        if settings.run.memory is not None and self._client is None:
-            require_fits(self._fits, settings.run.memory)
+        # The folds' results, and then the table of predictions and what sorts it.
+        size = inputs.records.values.size
+        require(
+            120 * np.count_nonzero(folds.fold >= 0) + 12 * size + 20e6,
+            run.memory,
+            "Scoring the folds",
+        )
 
     def run(self, checkpoint: Path | None = None) -> CrossValidation:
         states = self._run_folds(Checkpoints(checkpoint, self.identity))

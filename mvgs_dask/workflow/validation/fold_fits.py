@@ -1,8 +1,6 @@
 """One fold's two fits, and their predictions of what the fold holds out."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -13,12 +11,12 @@ from mvgs_dask.design.design import Design
 from mvgs_dask.design.regrouping import pooled
 from mvgs_dask.design.usable_records import Records
 from mvgs_dask.engine.checkpoints import State
-from mvgs_dask.estimators.methods import estimate
 from mvgs_dask.estimators.problem import Problem, Solution
 from mvgs_dask.linalg.sparse_matrices import members
 from mvgs_dask.outliers.handling import OutlierCheck
 from mvgs_dask.prediction.new_environments import new_columns
 from mvgs_dask.results.assembly import line_values
+from mvgs_dask.workflow.estimation import decided
 from mvgs_dask.workflow.inputs import Inputs, make_problem
 from mvgs_dask.workflow.settings import Settings
 from mvgs_dask.workflow.validation.corrections import fixed_parts
@@ -65,7 +63,7 @@ class FoldFits:
         if problem.design.n_columns > 1:
             problem = self._simpler(problem)
             release_memory()
-            simpler, of_simpler = self._predicted(problem, estimate(problem), fold)
+            simpler, of_simpler = self._predicted(problem, problem.estimate(), fold)
         del problem
         values = np.array([values[0], of_simpler[0], values[1], of_simpler[1]])
         del of_simpler
@@ -73,23 +71,19 @@ class FoldFits:
         converged, bent = state["converged"] & simpler["converged"], state["bent"] | simpler["bent"]
         return state | both | {"converged": np.array(converged), "bent": np.array(bent)}
 
-    def models(self, fold: int) -> Iterator[Problem]:
-        """The fold's model and, unless it is the same, the simpler one."""
-        problem = self._problem(fold)[0]
-        yield problem
-        if problem.design.n_columns > 1:
-            problem = self._simpler(problem)
-            yield problem
-
     def _problem(self, fold: int) -> tuple[Problem, OutlierCheck]:
         """Both know the fold's own records alone."""
         records, notes = self.inputs.records, Notes(silent=True)
         seed = task_seed(self.settings.run.seed, fold)
         settings = replace(self.settings, run=replace(self.settings.run, seed=seed))
         records = replace(records, values=np.where(self.folds.hidden(fold), np.nan, records.values))
-        restate = partial(make_problem, relationships=self.inputs.relationships, settings=settings)
+
+        def restate(design: Design, notes: Notes) -> Problem:
+            problem = make_problem(design, self.inputs.relationships, settings, notes)
+            return replace(problem, wants_errors=False)
+
         try:
-            problem = restate(build_design(records, notes), notes=notes)
+            problem = restate(build_design(records, notes, settings.run.memory), notes)
         except TooLittleMemory:
             raise
         except InputError as error:
@@ -98,12 +92,14 @@ class FoldFits:
 
     def _simpler(self, problem: Problem) -> Problem:
         """The univariate model; for new environments, one main effect for each trait."""
-        model = replace(problem.model, covariance="diag", residual="diag", random_covariance="diag")
+        model = replace(
+            problem.options, covariance="diag", residual="diag", random_covariance="diag"
+        )
         if self.folds.new_environments:
             model = replace(model, route="auto")
-            return replace(problem, design=pooled(problem.design), model=model, known=None)
+            problem = replace(problem, design=pooled(problem.design), known=None)
         known = problem.known and problem.known.without_covariances()
-        return replace(problem, model=model, known=known)
+        return decided(replace(problem, options=model, known=known))
 
     def _predicted(
         self, problem: Problem, solution: Solution, fold: int

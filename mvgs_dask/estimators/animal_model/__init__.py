@@ -1,1 +1,0 @@
-"""Fitting a model with a pedigree, at any size."""

@@ -1,0 +1,1 @@
+"""MLGS: REML with priors on whatever repeats over environments or traits, by Fisher scoring."""

@@ -1,0 +1,300 @@
+"""Fisher scoring on the penalised restricted likelihood, with one step for each sweep.
+
+The gradient is exact if the solver is. Otherwise its expectations come from the approximation or,
+for relationships that are not `known_by_spectrum`, from simulated trials. The information is mostly
+approximate, and Anderson's mixing of the last steps makes up for that. The variances of the priors
+follow MacKay's rule: a group's sum of squares, over the number of its
+parameters that the data decide.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from mvgs_dask.engine.checkpoints import State
+from mvgs_dask.estimators.loop import VarianceUpdate, iterate
+from mvgs_dask.estimators.mlgs import factors
+from mvgs_dask.estimators.mlgs.approximation import Approximation
+from mvgs_dask.estimators.mlgs.curvature import Curvature
+from mvgs_dask.estimators.mlgs.hierarchy import Hierarchy
+from mvgs_dask.estimators.mlgs.information import Information
+from mvgs_dask.estimators.mlgs.line_sample import MOST_ENTRIES, LineSample
+from mvgs_dask.estimators.mlgs.parameters import Named, Parameters, Parts
+from mvgs_dask.estimators.mlgs.spectrum import probing_bytes, spectrum_of
+from mvgs_dask.estimators.problem import Problem, Solution
+from mvgs_dask.estimators.standard_errors import error_variables, reported
+from mvgs_dask.linalg.sequences import anderson_step
+from mvgs_dask.model.sizes import ModelSizes
+from mvgs_dask.model.variances import Variances
+from mvgs_dask.model.zero_variances import report_zeros
+from mvgs_dask.solvers.interface import Likelihood, Solved, Solver, Task
+from mvgs_storage.common.errors import InputError
+
+_TYPICAL_STEPS = 12
+_EXACT_WORK = 1e10  # operations up to which the traces are always exact
+_SIMULATED_VALUES, _SAMPLES = 5e5, (2, 50)  # in all simulated trials; the least and most trials
+_BIRTHS = (2, 5)  # the steps at which factors may be born
+_FEW_PARAMETERS = 24
+_LAG, _LAG_IN_SDS, _LEAST_LAG = 0.5, 0.1, 3e-3  # of the gradient, its noise and its expectation
+_MEMORY = 4  # steps that are mixed
+_LEARNING = 12  # steps in which the priors' variances move; later they would only drift
+# At the default tolerance it stops once this little log-likelihood is left for each so many
+# parameters, or no parameter would move by this much.
+_NEGLIGIBLE_GAIN, _PER_PARAMETERS, _NEGLIGIBLE_STEP = 0.1, 60, 0.01
+_DEFAULT_TOLERANCE = 1e-3
+_LINES_FOR_STEPS, _LINES_FOR_ERRORS = 8, 50  # in each column, behind the information
+_NEGLIGIBLE_VARIANCE = 1e-3  # of a column's
+
+
+def estimate_by_mlgs(problem: Problem) -> Solution:
+    """The posterior mode of the variances, with the best linear predictions under it."""
+    reserved = _bytes(problem.model.sizes, len(problem.model.terms))
+    typical = problem.model.typical_variances()
+    needs = {"n_solves": _TYPICAL_STEPS, "patience": _EXACT_WORK, "reserved": reserved}
+    if not all(term.relationship.known_by_spectrum for term in problem.model.related):
+        usual = np.clip(_SIMULATED_VALUES / problem.design.n_observations, *_SAMPLES)
+        needs["samples"] = problem.options.samples or int(usual)
+    task = problem.task(variances=typical, **needs)
+    return iterate(problem, task, partial(Scoring, problem, task))
+
+
+class Scoring(VarianceUpdate):
+    def __init__(self, problem: Problem, task: Task, solver: Solver) -> None:
+        self._problem, self._layout = problem, task.layout
+        self._spectrum, self._simulates = spectrum_of(task.layout), task.samples > 0
+        for term, mean in zip(task.model.related, self._spectrum.means, strict=True):
+            if mean <= 1e-6 * term.relationship.mean_diagonal:
+                raise InputError(
+                    f"The lines with records do not differ in their {term.key.name} relationships."
+                )
+        self._approximation = Approximation(task, self._spectrum)
+        self._lines = self._line_sample(_LINES_FOR_STEPS)
+        self._average: np.ndarray | None = None  # the last average information
+
+    def restore(self, state: State | None) -> None:
+        self._parameters: Parameters
+        if self._problem.options.covariance == "auto":
+            self._parameters = Hierarchy(self._layout, self._spectrum.means)
+        else:
+            self._parameters = Named(self._layout, self._spectrum.means, self._problem.start)
+        self._approximation.restore(state)
+        self._traced: Variances | None = None  # those that `_traces` are for
+        self._n_steps, self._settled = (int(x) for x in state["steps"]) if state else (0, 0)
+        self._past: list[np.ndarray] = list(state["past"]) if state else []  # parameters and steps
+        if state:
+            self._parameters.restore(state)
+        self.variances = self._parameters.variances
+
+    def state(self) -> State:
+        own = {"steps": np.array([self._n_steps, self._settled]), "past": np.array(self._past)}
+        return self._parameters.state() | self._approximation.state() | own
+
+    def step(self, solved: Solved) -> float:
+        if self._settled:
+            return solved.error
+        error, self.variances = self._score(solved), self._parameters.variances
+        return error
+
+    def _score(self, solved: Solved) -> float:
+        parameters, number, gradients = self._parameters, self._n_steps, self._gradients(solved)
+        if self._lags(solved, gradients):
+            return max(solved.error, 2 * self._problem.run.tolerance)
+        self._n_steps += 1
+        may_grow = isinstance(parameters, Hierarchy) and parameters.room_for_factors
+        if isinstance(parameters, Hierarchy) and may_grow and number in _BIRTHS:
+            born = factors.new_factors(parameters, self._approximation, gradients)
+            if born.size:
+                parameters.add_factors(born)
+                self._past = []
+                return 1.0
+        curvature, groups = (
+            self._curvature(self._lines, solved, gradients),
+            parameters.groups.values(),
+        )
+        offsets = np.concatenate([group.values - group.centre for group in groups])
+        score = parameters.pull(parameters.by_parts(gradients))[0] - curvature.prior * offsets
+        step, decided = curvature.solve(score)
+        gain = abs(float(score @ step)) / 2 / max(len(step) / _PER_PARAMETERS, 1)
+        gain /= _NEGLIGIBLE_GAIN  # near the top, it is the square of the error
+        error = _DEFAULT_TOLERANCE * min(
+            max(gain, gain**0.5), np.abs(step).max() / _NEGLIGIBLE_STEP
+        )
+        if not np.isfinite(error):
+            raise np.linalg.LinAlgError(f"in step {self._n_steps}")
+        if error <= self._problem.run.tolerance and not (may_grow and number <= _BIRTHS[0]):
+            self._settled = 1
+            return max(error, solved.error)
+        step = self._bounded(step)
+        if number < _LEARNING:
+            self._learn_spreads(offsets + step, decided)
+        self._move(self._mixed(step, curvature))
+        return max(min(error, 1.0), 2 * self._problem.run.tolerance)
+
+    def conclude(self, solution: Solution) -> Solution:
+        problem, parameters, model = self._problem, self._parameters, self._layout.model
+        units, variances = model.unit_variances, solution.variances
+        zero = {
+            key: own.diagonal() * units[key] < _NEGLIGIBLE_VARIANCE
+            for key, own in variances.items()
+        }
+        report_zeros(model, zero, problem.notes)
+        solution = replace(solution, structure=parameters.describe())
+        solution.details["variance_steps"] = self._n_steps
+        if problem.wants_errors:
+            self._approximation.settle(variances, self._approximation.field_traces)
+            deviations = self._curvature(self._line_sample(_LINES_FOR_ERRORS)).deviations()
+            solution = replace(solution, extras=self._standard_errors(deviations))
+        self._approximation.close()
+        return solution
+
+    def _gradients(self, solved: Solved) -> list[np.ndarray]:
+        terms, approximation = self._layout.terms, self._approximation
+        if isinstance(solved, Likelihood) and (solved.value is not None or self._simulates):
+            gradients = [
+                own * term.links for term, own in zip(terms, solved.gradients(), strict=True)
+            ]
+            traces = {
+                term.key: solved.squares(term) * term.links - 2 * gradients[terms.index(term)]
+                for term in approximation.in_fields
+            }
+            approximation.settle(self.variances, traces)
+            return gradients
+        if self._traced is not self.variances:
+            self._traces, self._traced = approximation.settle(self.variances), self.variances
+        return [(solved.squares(term) - self._traces[term.key]) * term.links / 2 for term in terms]
+
+    def _lags(self, solved: Solved, gradients: list[np.ndarray]) -> bool:
+        """Whether the effects still move by enough to mislead a step.
+
+        The gradient is a small difference between S'A S and its expectation.
+        """
+        for term, gradient in zip(self._layout.model.related, gradients, strict=False):
+            if moving := solved.unsettled(term):
+                expected = float(np.vdot(self.variances[term.key], self._traces[term.key]))
+                excess = 2 * abs(float(np.vdot(self.variances[term.key], gradient)))
+                if moving > max(
+                    _LAG * excess, _LAG_IN_SDS * (2 * expected) ** 0.5, _LEAST_LAG * expected
+                ):
+                    return True
+        return False
+
+    def _line_sample(self, in_a_column: int) -> LineSample | None:
+        """None if all lines have the same records, and so the mean precision."""
+        classes = self._approximation.classes
+        if len(classes.counts) == 1:
+            return None
+        # Lines with many records are costly, and much alike.
+        affordable = MOST_ENTRIES / 4 / (len(classes.in_column) * classes.sizes.mean())
+        return LineSample(
+            self._layout, classes, classes.sampled(0, int(np.clip(affordable, 3, in_a_column)))
+        )
+
+    def _curvature(
+        self,
+        lines: LineSample | None,
+        solved: Solved | None = None,
+        gradients: list[np.ndarray] | None = None,
+    ) -> Curvature:
+        parameters = self._parameters
+        if solved is not None:
+            self._average = self._average_information(solved)
+        if self._average is None:
+            expected = Information(parameters, self._approximation, lines)
+            information, work = expected.times, expected.work
+        else:
+            information, work = partial(np.matmul, self._average), 0
+        prior = np.concatenate([1 / own.spreads[own.coded] for own in parameters.groups.values()])
+        grown = np.ones((len(prior), 1))
+        if solved and isinstance(parameters, Hierarchy) and parameters.factors:
+            costs = factors.factor_costs(parameters, self._approximation, solved)
+            for name, excess, extra in zip(parameters.factors, *costs, strict=True):
+                grown[parameters.places[name]] = excess**0.5
+                prior[parameters.places[name]] *= extra
+        bending = parameters.bending(gradients) if gradients else np.zeros_like
+
+        def times(directions: np.ndarray) -> np.ndarray:
+            return grown * information(grown * directions) + bending(directions)
+
+        return Curvature(parameters, times, work, prior)
+
+    def _average_information(self, solved: Solved) -> np.ndarray | None:
+        """REML's, if the solver is exact and the parameters are few."""
+        parameters, size = self._parameters, len(self._parameters.vector)
+        if (
+            not (isinstance(solved, Likelihood) and solved.value is not None)
+            or size > _FEW_PARAMETERS
+        ):
+            return None
+        changes = zip(*parameters.push(np.eye(size)), strict=True)
+        slopes = np.array([parameters.matrices(parameters.parts, Parts(*own)) for own in changes])
+        variates = np.zeros((solved.starts[-1], size))
+        for term in range(slopes.shape[1]):
+            variates += solved.term_variates(term, slopes[:, term])
+        return solved.information(variates)
+
+    def _learn_spreads(self, offsets: np.ndarray, decided: np.ndarray) -> None:
+        """A first guess counts as one parameter. A factor has none, so it can shrink away."""
+        for name, place in self._parameters.places.items():
+            if (group := self._parameters.groups[name]).learns:
+                squares, count = (np.bincount(group.coded, x[place]) for x in (offsets**2, decided))
+                known = np.maximum(count, 0) + (1 if group.spread else 1e-3)
+                group.spreads = (squares + group.spread + 1e-9) / known
+
+    def _bounded(self, step: np.ndarray) -> np.ndarray:
+        """Shortened until no group's large steps pass its limit, nor a single one twice that."""
+        groups, places = self._parameters.groups, self._parameters.places
+        limits = np.concatenate([np.full(len(own.values), own.limit) for own in groups.values()])
+        excess = max(
+            np.mean((step[place] / limits[place]) ** 4) ** 0.25 for place in places.values()
+        )
+        return np.clip(step / max(excess, 1), -2 * limits, 2 * limits)
+
+    def _mixed(self, step: np.ndarray, curvature: Curvature) -> np.ndarray:
+        """Anderson's step: from the point among the last ones at which the plain step is least."""
+        self._past = [*self._past[-_MEMORY:], np.array([self._parameters.vector, step])]
+        if len(self._past) == 1:
+            return step
+        points, steps = np.transpose(self._past, (1, 0, 2))
+        mixed = anderson_step(points, steps, curvature.times)
+        if np.array_equal(mixed, step):
+            self._past = self._past[-1:]
+        return self._bounded(mixed)
+
+    def _move(self, step: np.ndarray) -> None:
+        parameters = self._parameters
+        parameters.move(step)
+        if isinstance(parameters, Hierarchy) and (dead := factors.dead_factors(parameters)):
+            kept = np.ones(len(step), bool)
+            for name in dead:
+                kept[parameters.places[name]] = False
+            self._past = [own[:, kept] for own in self._past]
+            parameters.drop_factors(dead)
+
+    def _standard_errors(self, deviations: np.ndarray) -> xr.Dataset:
+        """By the delta method."""
+        parameters, model, small = self._parameters, self._layout.model, 1e-6
+        fitted = reported(model, self.variances)
+        squares = {name: np.zeros(values.shape) for name, values in fitted.items()}
+        for change in zip(*parameters.push(deviations.T), strict=True):
+            matrices = parameters.matrices(parameters.parts, Parts(*change))
+            pairs = zip(self.variances.items(), matrices, strict=True)
+            moved = reported(
+                model, Variances({key: own + small * more for (key, own), more in pairs})
+            )
+            for name, total in squares.items():
+                total += np.square((moved[name] - fitted[name]) / small)
+        return error_variables(
+            {name: np.sqrt(own) for name, own in squares.items()}, method="information"
+        )
+
+
+def _bytes(sizes: ModelSizes, n_terms: int) -> float:
+    """What the estimator takes beside its solver."""
+    covariances = 8.0 * sizes.columns**2 * (25 + 4 * n_terms)
+    in_blocks = 8.0 * sizes.columns * sizes.traits * n_terms * 100
+    sample = 60.0 * min(sizes.cells * sizes.columns, sizes.pairs, MOST_ENTRIES)
+    held = sizes.observations * 12.0 + 4.0 * sizes.records * (sizes.traits + 1)
+    passing = max(probing_bytes(sizes.tested), 30.0 * sizes.observations + 30e6)
+    return covariances + in_blocks + sample + held + passing

@@ -1,0 +1,159 @@
+"""A histogram of the eigenvalues of the relationships among the lines with records.
+
+It is all that MLGS needs to know of them. Several relationships share the eigenvectors of their
+usual mix, on which each is taken to be diagonal. Those of low rank, as through a hybrid's parents,
+would blend there, so each first gets directions of its own. A small matrix is decomposed. A large
+one is probed by Lanczos quadrature (Ubaru, Chen and Saad 2017), with signs that are fixed.
+"""
+
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from itertools import compress
+from typing import NamedTuple
+
+import numpy as np
+
+from mvgs_dask.linalg.lanczos import lanczos_steps, ritz_pairs
+from mvgs_dask.linalg.roots import symmetric_eigen
+from mvgs_dask.relationships.relationship import Relationship
+from mvgs_dask.solvers.conjugate import product_among
+from mvgs_dask.solvers.layout import Layout
+
+_BINS, _OFFSET = 12, 0.02  # the bins are even in log(eigenvalue + offset)
+_MOST_DECOMPOSED = 1000  # lines
+_PROBES, _PROBING_WORK = (8, 32), 1e9  # the least and most; operations of one step, for more
+_MOST_STEPS = 40
+# Steps go on until the sum of x / (x + ridge) is known this well; less so where they are costly.
+_RIDGE, _BRACKET, _COSTLY = 0.3, (0.01, 0.06), 5e11
+
+Product = Callable[[np.ndarray], np.ndarray]
+
+
+class Spectrum(NamedTuple):
+    counts: np.ndarray  # of each bin; they add up to the lines
+    values: np.ndarray  # bins x related terms: each one's mean eigenvalue
+
+    @property
+    def means(self) -> np.ndarray:
+        """The variance between the lines that a unit of each relationship gives."""
+        return self.counts @ self.values / self.counts.sum()
+
+
+def probing_bytes(n_lines: int) -> float:
+    """What `spectrum_of` takes at its peak."""
+    return 40.0 * n_lines**2 if n_lines <= _MOST_DECOMPOSED else 64.0 * _PROBES[0] * n_lines + 50e6
+
+
+def spectrum_of(layout: Layout) -> Spectrum:
+    related, rows = [term.relationship for term in layout.model.related], layout.rows
+    if all(own.independent for own in related):
+        return Spectrum(np.array([float(len(rows))]), np.ones((1, len(related))))
+    taken, parts = np.full((len(rows), 1), len(rows) ** -0.5), []  # directions: the mean's first
+    roots = [own.thin_root(rows) if len(related) > 1 else None for own in related]
+    for root in (root for root in roots if root is not None):
+        axes, lengths, _ = np.linalg.svd(_beside(taken, root), full_matrices=False)
+        axes = axes[:, lengths > 1e-4 * np.linalg.norm(root)]
+        along = [
+            np.einsum("lv,lv->v", product_among(own, rows, False)(axes), axes) for own in related
+        ]
+        parts.append(_binned(np.ones(axes.shape[1]), np.transpose(along), related))
+        taken = np.hstack([taken, axes])
+    if n_left := len(rows) - taken.shape[1]:
+        is_wide = np.array([root is None for root in roots])
+        counts, own = _of_the_rest(list(compress(related, is_wide)), rows, taken)
+        values = np.zeros((len(counts), len(related)))
+        values[:, is_wide] = own
+        parts.append(_binned(counts * n_left / counts.sum(), values, related))
+    counts, values = (np.concatenate(own) for own in zip(*parts, strict=True))
+    return Spectrum(counts * len(rows) / counts.sum(), values)
+
+
+def _of_the_rest(related: list[Relationship], rows: np.ndarray, taken: np.ndarray) -> Spectrum:
+    """The spectrum in the directions that are not `taken`, before it is binned."""
+    if not related:
+        return Spectrum(np.ones(1), np.zeros((1, 0)))
+    weights = np.array([own.usual_share / own.mean_diagonal for own in related])
+    if len(rows) <= _MOST_DECOMPOSED:
+        return _decomposed([own.among(rows) for own in related], weights, taken)
+    work = sum(len(rows) ** 2 if own.keeps(rows) else own.product_work for own in related)
+    with ExitStack() as stack:
+        for own in related:
+            stack.enter_context(own.holding(probing_bytes(len(rows))))
+        products = [product_among(own, rows, own.keeps(rows)) for own in related]
+        n_probes = int(np.clip(_PROBING_WORK / work, *_PROBES))
+        return _probed(products, weights, taken, n_probes, np.clip(work / _COSTLY, *_BRACKET))
+
+
+def _binned(counts: np.ndarray, values: np.ndarray, related: list[Relationship]) -> Spectrum:
+    place = np.log(
+        np.maximum(values, 0) @ [own.usual_share / own.mean_diagonal for own in related] + _OFFSET
+    )
+    place -= place.min(initial=np.inf)
+    bins = np.unique(
+        (place / (place.max(initial=0) + 1e-6) * _BINS).astype(int), return_inverse=True
+    )[1]
+    members = np.eye(bins.max(initial=-1) + 1)[bins].T * counts
+    return Spectrum(
+        members.sum(axis=1), members @ np.maximum(values, 0) / members.sum(axis=1)[:, None]
+    )
+
+
+def _beside(taken: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """The vectors without their parts along these orthonormal ones."""
+    return vectors - taken @ (taken.T @ vectors)
+
+
+def _decomposed(matrices: list[np.ndarray], weights: np.ndarray, taken: np.ndarray) -> Spectrum:
+    """Each matrix's value on each eigenvector of their sum."""
+    taken = taken.astype(matrices[0].dtype)
+    total = _beside(taken, _beside(taken, np.tensordot(weights.astype(taken.dtype), matrices, 1)).T)
+    total -= taken @ taken.T  # so those come first, at -1
+    vectors = symmetric_eigen(total)[1][:, taken.shape[1] :]
+    values = np.transpose([np.einsum("lv,lv->v", own @ vectors, vectors) for own in matrices])
+    return Spectrum(np.ones(len(values)), values.astype(float))
+
+
+def _probed(
+    products: Sequence[Product],
+    weights: np.ndarray,
+    taken: np.ndarray,
+    n_probes: int,
+    bracket: float,
+) -> Spectrum:
+    """The same for the nodes of a quadrature: the mean of Gauss's and Radau's, which bracket it."""
+
+    def of_sum(vectors: np.ndarray) -> np.ndarray:
+        total = sum(
+            weight * times(vectors) for weight, times in zip(weights, products, strict=True)
+        )
+        return _beside(taken, np.asarray(total))
+
+    probes = np.random.default_rng(0).integers(0, 2, (len(taken), n_probes), np.int8) * 2.0 - 1
+    probes = _beside(taken, probes)
+    probes /= np.linalg.norm(probes, axis=0)
+    images = [times(probes) for times in products[1:]]
+    diagonal, below, overlaps = [], [], []
+    for vector, on, under in lanczos_steps(of_sum, probes):
+        diagonal.append(on)
+        below.append(under)
+        overlaps.append([np.einsum("lp,lp->p", vector, image) for image in images])
+        nodes, axes = ritz_pairs(np.array(diagonal), np.array(below))
+        # Radau's rule has one more node, at zero.
+        last = under**2 * (axes[:, -1] ** 2 / np.maximum(nodes, 1e-9)).sum(axis=1)
+        rules = (nodes, axes), ritz_pairs(np.array([*diagonal, last]), np.array(below))
+        most, least = ((own[:, 0] ** 2 * x / (np.abs(x) + _RIDGE)).sum() for x, own in rules)
+        if most - least <= bracket * least or len(diagonal) == _MOST_STEPS:
+            break
+    sums = np.maximum(np.concatenate([x.ravel() for x, _ in rules]), 0)
+    counts = np.concatenate([(own[:, 0] ** 2).ravel() for _, own in rules])
+    shares = np.zeros((len(sums), len(products)))
+    for term in range(1, len(products)):
+        # z'A f(sum) z gives A's part at each node. It is noisy, so neighbouring nodes are pooled.
+        parts = np.einsum("sp,psn->pn", np.array(overlaps)[:, term - 1], axes) * axes[:, 0]
+        distances = np.subtract.outer(*(np.log(x + _OFFSET) for x in (sums, np.abs(nodes).ravel())))
+        near = np.exp(-2 * distances**2) + 1e-12
+        whole = near @ (np.abs(nodes) * axes[:, 0] ** 2).ravel()
+        shares[:, term] = np.clip(weights[term] * (near @ parts.ravel()) / whole, 0, 1)
+    shares[:, 0] = np.maximum(1 - shares.sum(axis=1), 0)
+    seen = counts > 1e-3 / len(taken)
+    return Spectrum(counts[seen], (sums[:, None] * shares / weights)[seen])

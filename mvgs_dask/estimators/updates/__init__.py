@@ -1,1 +1,0 @@
-"""How the variances are updated between sweeps."""

@@ -1,0 +1,87 @@
+"""The parts of MLGS against dense matrices: its parameters, traces and information."""
+
+import numpy as np
+import pytest
+
+from mvgs_dask.estimators.mlgs import information, spectrum
+from mvgs_dask.estimators.mlgs.approximation import Approximation
+from mvgs_dask.estimators.mlgs.hierarchy import Hierarchy
+from mvgs_dask.estimators.mlgs.line_sample import LineSample
+from mvgs_dask.estimators.mlgs.parameters import Parts
+from tests.estimators.test_solvers import random_problem
+from tests.estimators.trials import Dense, genotypes, problem_of, trial
+from tests.trials import error
+
+
+def settled(problem, seed=0):
+    """The default parameters at a random point, and the approximation there with its traces."""
+    task, rng = problem.task(), np.random.default_rng(seed)
+    approximation = Approximation(task, spectrum.spectrum_of(task.layout))
+    parameters = Hierarchy(task.layout, approximation.spectrum.means)
+    if parameters.room_for_factors:
+        parameters.add_factors(rng.normal(0, 0.3, (problem.design.n_columns, 1)))
+    parameters.move(rng.normal(0, 0.15, len(parameters.vector)))
+    return parameters, approximation, approximation.settle(parameters.variances)
+
+
+def changes(parameters):
+    """For each parameter, each term's dSigma."""
+    pushed = zip(*parameters.push(np.eye(len(parameters.vector))), strict=True)
+    return np.array([parameters.matrices(parameters.parts, Parts(*own)) for own in pushed])
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_derivatives_are_those_of_finite_differences_both_ways(seed):
+    parameters, rng = settled(random_problem(seed), seed)[0], np.random.default_rng(seed)
+    slopes, start = changes(parameters), np.array(list(parameters.variances.values()))
+    gradients = rng.normal(size=start.shape)
+    gradients += gradients.mT
+    pulled = parameters.pull(parameters.by_parts(list(gradients)))[0]
+    np.testing.assert_allclose(pulled, np.tensordot(slopes, gradients, 3), atol=1e-9)
+    parameters.move(1e-6 * (direction := rng.normal(size=len(slopes))))
+    moved = np.array(list(parameters.variances.values())) - start
+    np.testing.assert_allclose(moved / 1e-6, np.tensordot(direction, slopes, 1), atol=1e-4)
+
+
+CASES = {
+    "balanced": ({"n_traits": 1, "n_envs": 4}, {}),
+    "sparse": ({"n_traits": 1, "n_envs": 8, "missing": 0.6}, {"line_effect": True}),
+    "traits": ({"n_traits": 3, "missing": 0.2}, {"fixed": "day"}),
+    "plots": (
+        {"replicates": 2, "missing": 0.3},
+        {"line_effect": True, "random": ("block",), "weights": "weight"},
+    ),
+}
+
+
+@pytest.mark.parametrize("cost_of_dense", [0, np.inf])
+@pytest.mark.parametrize("name", CASES)
+def test_traces_and_information_are_near_the_exact_ones(name, cost_of_dense, monkeypatch):
+    monkeypatch.setattr(information, "_WHOLE_UP_TO", cost_of_dense)
+    calls, (layout, options) = genotypes(120), CASES[name]
+    problem = problem_of(trial(calls, **layout), calls, **options)
+    (parameters, approximation, traces), dense = settled(problem), Dense(problem)
+    projection = dense.projection(list(parameters.variances.values()))
+    members = np.eye(problem.design.n_columns)[problem.design.column]
+    for term, kernel in zip(problem.model.terms, dense.kernels, strict=True):
+        exact = members.T @ (projection * kernel) @ members
+        assert error(traces[term.key] * term.links, exact * term.links) < 0.04
+    classes = approximation.classes
+    lines = LineSample(approximation.layout, classes, classes.counts)
+    slopes = changes(parameters)
+    found = information.Information(parameters, approximation, lines).times(np.eye(len(slopes)))
+    products = np.array([dense.covariance(own) @ projection for own in slopes])
+    exact = products.reshape(len(slopes), -1) @ products.mT.reshape(len(slopes), -1).T / 2
+    np.testing.assert_allclose(found, found.T, atol=1e-8)
+    assert error(found, exact) < 0.15
+
+
+def test_probing_finds_the_spectrum_that_decomposing_gives(monkeypatch):
+    calls = genotypes(600, 400)
+    layout = problem_of(trial(calls, 1, 1), calls, kernels=("additive", "dominance")).task().layout
+    exact = spectrum.spectrum_of(layout)
+    monkeypatch.setattr(spectrum, "_MOST_DECOMPOSED", 0)
+    probed = spectrum.spectrum_of(layout)
+    for variances in ([1, 0], [0.3, 0.3], [3, 1]):
+        traces = [own.counts / (own.values @ variances + 1) @ own.values for own in (probed, exact)]
+        np.testing.assert_allclose(*traces, rtol=0.04)
