@@ -15,7 +15,7 @@ from mvgs_storage.common.errors import Notes
 
 # Floors, as shares of a column's variance after its fixed effects.
 LEAST_GENETIC = 1e-4
-LEAST_RESIDUAL = 1e-2  # below it the sweeps, and with them the estimates, only creep
+LEAST_RESIDUAL = 5e-3  # below it the sweeps, and with them the estimates, only creep
 LEAST_OTHER = 1e-6
 # A variance near zero makes wild correlations, which would bend all the others away.
 MOST_CORRELATION = 1.5

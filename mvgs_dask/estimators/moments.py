@@ -34,7 +34,7 @@ from mvgs_dask.solvers.sweep import Sweep, suits_sweeps
 _TILDE_EIGENVALUE = 0.1
 _ABSORBED = 1e-5  # a trace below this share of its most: the fixed effects leave nothing
 _TYPICAL_SWEEPS = 30
-_PLAIN_SWEEPS, _MOST_AHEAD, _RUN_IF_BENT = 16, 0.9, 3
+_PLAIN_SWEEPS, _LONG_RUN, _LONGEST_RUN, _FADE = 16, 6, 30, 0.6
 
 
 def estimate_by_moments(
@@ -83,7 +83,7 @@ class PseudoExpectation(VarianceUpdate):
     def restore(self, state: State | None) -> None:
         self.variances = self._constraints.start(self._problem.start)
         self._trails = [Trail(state[f"trail_{n}"] if state else ()) for n in range(2)]
-        self._n_steps, self._run = map(int, state["steps"] if state else (0, 0))
+        self._n_steps, self._run, self._n_turns = map(int, state["steps"] if state else (0, 0, 0))
         self._errors = state["errors_left"].tolist() if state else []
         self._roots = list(state["roots"]) if state else []
         if state:
@@ -95,7 +95,7 @@ class PseudoExpectation(VarianceUpdate):
             "variances": list(self.variances.values()),
             "errors_left": self._errors,
             "roots": self._roots,
-            "steps": [self._n_steps, self._run],
+            "steps": [self._n_steps, self._run, self._n_turns],
         }
         return trails | {name: np.array(value) for name, value in own.items()}
 
@@ -132,13 +132,16 @@ class PseudoExpectation(VarianceUpdate):
         roots = [symmetric_root(term.distinct(self.variances[term.key])) for term in terms]
         now = np.concatenate(roots, axis=None)
         before, used = self._roots or (now, now)
-        self._run = self._run + 1 if (now - before) @ (now - used) > 0 else 0
-        if self._constraints.bent:  # bending has kinks, around which it would circle
-            self._run = min(self._run, _RUN_IF_BENT)
+        # Each turn back shortens the steps for good. So does bending, whose kinks it would circle.
+        if (now - before) @ (now - used) > 0:
+            self._run += 1
+        else:
+            self._run, self._n_turns = 0, self._n_turns + (self._run > _LONG_RUN)
+        run = min(self._run, 1 if self._constraints.bent else _LONGEST_RUN * _FADE**self._n_turns)
         # From near zero a variance would be slow to come back, so none falls by more than half.
         on_diagonal = np.concatenate([np.eye(len(root), dtype=bool) for root in roots], axis=None)
         fall = np.max((before - now)[on_diagonal] / now[on_diagonal])
-        share = min(self._run / (self._run + 3), _MOST_AHEAD, 0.3 / max(fall, 1e-9))
+        share = min(run / (run + 3), 0.3 / max(fall, 1e-9))
         self._roots = [now, now + share * (now - before)]
         ahead = np.split(self._roots[1], np.cumsum([root.size for root in roots])[:-1])
         moved = (own.reshape(root.shape) for own, root in zip(ahead, roots, strict=True))

@@ -46,7 +46,9 @@ def decided(problem: Problem) -> Problem:
         _check_moments(problem, method)
     covariance, n_terms = options.covariance, len(problem.relationships)
     if isinstance(problem.relationships[0], CrossTerm):
-        is_one = covariance not in ("us", "diag") and n_columns > _MOST_FREE_COLUMNS
+        # A diallel's four terms overlap so much that moments cannot tell their covariances apart.
+        is_many = n_columns > _MOST_FREE_COLUMNS or (n_terms > 3 and method in _BY_MOMENTS)
+        is_one = covariance not in ("us", "diag") and is_many
     else:
         is_one = method in _BY_MOMENTS and (covariance == "auto" or "auto" in options.kernels)
     estimator = ESTIMATORS[method]

@@ -11,7 +11,9 @@ from mvgs_dask.linalg.conjugate_gradients import Operator
 from mvgs_dask.linalg.lanczos import function_times
 
 _ALWAYS_FORMED, _FORMING_WORK, _MOST_FORMED = 80, 5e8, 600  # parameters; operations; parameters
-_STEPS, _PROBES, _DRAWS = 16, 3, 24
+_EFFORT = 16, 3, 24  # Lanczos steps, probes for the priors' variances, and draws for the errors
+# So many parameters are the correlations of many traits: alike, and so well conditioned.
+_VERY_MANY, _LESS_EFFORT = 30_000, (6, 1, 8)
 _LEAST_EIGENVALUE = 1e-3  # after scaling
 
 
@@ -23,6 +25,7 @@ class Curvature:
     ) -> None:
         self._information, self.prior, self._parameters = information, prior, parameters
         size, self._root = len(prior), None
+        self._steps, self._probes, self._draws = _LESS_EFFORT if size > _VERY_MANY else _EFFORT
         if size <= _ALWAYS_FORMED or (size <= _MOST_FORMED and size * work <= _FORMING_WORK):
             matrix = information(np.eye(size))
             self._information = matrix.dot
@@ -46,7 +49,7 @@ class Curvature:
         """H^-1 score; and how far the data, not the prior, decide each parameter, from 0 to 1."""
         if self._root is not None:
             return self._root @ (self._root.T @ score), 1 - self.prior * (self._root**2).sum(axis=1)
-        probes = self._signs(_PROBES) * np.sqrt(self.prior)[:, None]
+        probes = self._signs(self._probes) * np.sqrt(self.prior)[:, None]
         solved = self._scale * self._power(-1, self._scale * np.column_stack([score, probes]))
         return solved[:, 0], 1 - (probes * solved[:, 1:]).mean(axis=1)
 
@@ -54,8 +57,8 @@ class Curvature:
         """Parameters x any, whose outer products add up to H^-1; of a large H, on average."""
         if self._root is not None:
             return self._root
-        signs = np.split(self._signs(_DRAWS), range(4, _DRAWS, 4), axis=1)
-        return self._scale * np.hstack([self._power(-0.5, own) for own in signs]) / _DRAWS**0.5
+        signs = np.split(self._signs(self._draws), range(8, self._draws, 8), axis=1)
+        return self._scale * np.hstack([self._power(-0.5, own) for own in signs]) / self._draws**0.5
 
     def _power(self, power: float, vectors: np.ndarray) -> np.ndarray:
         """Of the scaled H."""
@@ -63,7 +66,7 @@ class Curvature:
             lambda values: np.maximum(np.abs(values), _LEAST_EIGENVALUE) ** power,
             lambda own: self._scale * self.times(self._scale * own),
             vectors,
-            _STEPS,
+            self._steps,
         )
 
     def _signs(self, count: int) -> np.ndarray:

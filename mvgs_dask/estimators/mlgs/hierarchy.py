@@ -32,7 +32,7 @@ _SHARE_SPREAD = 1.5**2  # of each further piece of the lines, over the first
 _LESSER = 0.3  # the usual share of a line effect
 _RANDOM = np.log(0.3), 2.0**2  # of all random terms together, over the residual
 _SPECIFIC_SHARE = 0.25  # about that of the specific effects in what is unique to a column
-FACTOR_LIMIT = 0.3
+FACTOR_LIMIT, _LOG_LIMIT = 0.3, 2.0  # of a step in a loading, and in the logarithm of a variance
 
 
 class _Piece(NamedTuple):
@@ -125,6 +125,11 @@ class Hierarchy(Parameters):
         count = len(self.factors)
         further = f" and {count} further factor{'s' * (count > 1)}" if count else ""
         return f"auto: a main effect{further}, with the environments drawn toward each other"
+
+    def excess(self, step: np.ndarray) -> float:
+        """Also in any direction between the traits, where many small changes can add up."""
+        largest = np.abs(np.linalg.eigvalsh(self._natural(step[None]).logs)).max()
+        return max(super().excess(step), float(largest) / _LOG_LIMIT)
 
     def push(self, directions: np.ndarray) -> Parts:
         change, count = self._natural(directions), len(directions)

@@ -16,6 +16,7 @@ from mvgs_dask.estimators.mlgs.parameters import Parameters, Parts
 from mvgs_dask.kernels.jit import kernel
 from mvgs_dask.linalg.cholesky import definite_inverse
 
+_POOLED, _FEW_COLUMNS = 3, 40  # bins that count as one, beyond so many columns
 _WHOLE_UP_TO = 4.0  # times the loadings and a block's width: columns up to which K^3 is quicker
 
 
@@ -64,18 +65,15 @@ class Information:
         def whole(count: float, precision: np.ndarray) -> Group:
             return Group(np.arange(size)[None], np.array([count]), precision[None])
 
-        add(
-            Group(np.tile(np.arange(size), (len(counts), 1)), counts, precisions),
-            values[:, of_term],
-            values,
-        )
+        of_bins, means = _pooled(counts, precisions, values, _POOLED if size > _FEW_COLUMNS else 1)
+        add(of_bins, means[:, of_term], means)
         shared, residual = approximation.line_covariances
         if lines is not None:  # they take each term's mean eigenvalue, weighted by its information
             diagonals = np.einsum("jkk->jk", precisions)
             weights = counts[:, None] * diagonals.mean(axis=1, keepdims=True)
             along = weights * (np.einsum("kf,jkf->jf", loadings, precisions @ loadings) + 1e-30)
             weights = counts * (diagonals**2).sum(axis=1)
-            means = (
+            typical = (
                 (along * values[:, of_term]).sum(axis=0) / along.sum(axis=0),
                 weights @ values / weights.sum(),
             )
@@ -83,7 +81,7 @@ class Information:
                 *lines.invert(shared, residual)[0],
                 whole(-counts.sum(), approximation.mean_precision),
             ):
-                add(group, *means)
+                add(group, *typical)
         alone, cells = np.eye(len(terms) + 1), approximation.classes.in_column
         if (contrasts := design.counts - cells).any():
             root = np.outer(contrasts, contrasts) ** 0.25
@@ -124,6 +122,18 @@ class Information:
             add(*nodes, self._loadings, self._pair, *changes, *sums)
         sums[1][:, -2] += sums[1][:, -1] * self._of_means
         return self._parameters.pull(Parts(sums[0], sums[1][:, :-1])).T
+
+
+def _pooled(
+    counts: np.ndarray, precisions: np.ndarray, values: np.ndarray, width: int
+) -> tuple[Group, np.ndarray]:
+    """So many neighbouring bins as one, and its eigenvalues: those that keep the traces."""
+    starts, sizes = np.arange(0, len(counts), width), counts * np.einsum("jkk->j", precisions)
+    totals = np.add.reduceat(counts, starts)
+    means = np.add.reduceat(counts[:, None, None] * precisions, starts) / totals[:, None, None]
+    columns = np.tile(np.arange(precisions.shape[1]), (len(starts), 1))
+    values = np.add.reduceat(sizes[:, None] * values, starts) / np.add.reduceat(sizes, starts)[:, None]
+    return Group(columns, totals, means), values
 
 
 @kernel

@@ -46,11 +46,19 @@ class Classes:
         rarest = np.zeros(len(layout.rows))
         np.maximum.at(rarest, line, np.repeat(1 / self.in_column, design.counts))
         self._rarest = rarest[self.line]
+        of_line = np.full(len(layout.rows), -1, np.int32)
+        of_line[self.line] = np.arange(len(self.line))
+        at = np.flatnonzero(cells & (of_line[line] >= 0))
+        entries = np.ones(len(at), bool), (layout.column[at], of_line[line[at]])
+        self._in_columns = sparse.csr_array(entries, (design.n_columns, len(self.line)))
 
     def sampled(self, fraction: float, in_a_column: int) -> np.ndarray:
         """The lines that each class stands for in a systematic sample; 0 if it is not in it."""
         chance = np.minimum(self.counts * np.maximum(fraction, in_a_column * self._rarest), 1)
         taken = np.diff(np.floor(np.cumsum([0.5, *chance]))) > 0
+        for column in np.flatnonzero(self._in_columns @ taken == 0):  # which chance has missed
+            own = self._in_columns[[column]].indices
+            taken[own[0]] |= not taken[own].any()
         return taken * self.counts / chance
 
     def for_traces(self) -> np.ndarray:

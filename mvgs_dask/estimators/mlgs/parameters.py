@@ -107,6 +107,11 @@ class Parameters(ABC):
             group.spreads, group.values = spreads, 0 * group.values
         self.move(state["parameters"])
 
+    def excess(self, step: np.ndarray) -> float:
+        """How many times longer it is than a step should be: by any group's large values."""
+        pairs = zip(self.groups.values(), self.places.values(), strict=True)
+        return max(float(np.mean((step[at] / group.limit) ** 4)) ** 0.25 for group, at in pairs)
+
     def bending(self, gradients: list[np.ndarray]) -> Operator:
         """The curvature that the parameters add to the information, where they need it."""
         return lambda directions: 0 * directions

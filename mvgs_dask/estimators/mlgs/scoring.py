@@ -44,7 +44,7 @@ _LEARNING = 12  # steps in which the priors' variances move; later they would on
 # parameters, or no parameter would move by this much.
 _NEGLIGIBLE_GAIN, _PER_PARAMETERS, _NEGLIGIBLE_STEP = 0.1, 60, 0.01
 _DEFAULT_TOLERANCE = 1e-3
-_LINES_FOR_STEPS, _LINES_FOR_ERRORS = 8, 50  # in each column, behind the information
+_LINES_FOR_STEPS, _LINES_FOR_ERRORS = 6, 16  # in each column, behind the information
 _NEGLIGIBLE_VARIANCE = 1e-3  # of a column's
 
 
@@ -186,7 +186,7 @@ class Scoring(VarianceUpdate):
         if len(classes.counts) == 1:
             return None
         # Lines with many records are costly, and much alike.
-        affordable = MOST_ENTRIES / 4 / (len(classes.in_column) * classes.sizes.mean())
+        affordable = MOST_ENTRIES / 20 / (len(classes.in_column) * classes.sizes.mean())
         return LineSample(
             self._layout, classes, classes.sampled(0, int(np.clip(affordable, 3, in_a_column)))
         )
@@ -243,13 +243,10 @@ class Scoring(VarianceUpdate):
                 group.spreads = (squares + group.spread + 1e-9) / known
 
     def _bounded(self, step: np.ndarray) -> np.ndarray:
-        """Shortened until no group's large steps pass its limit, nor a single one twice that."""
-        groups, places = self._parameters.groups, self._parameters.places
-        limits = np.concatenate([np.full(len(own.values), own.limit) for own in groups.values()])
-        excess = max(
-            np.mean((step[place] / limits[place]) ** 4) ** 0.25 for place in places.values()
-        )
-        return np.clip(step / max(excess, 1), -2 * limits, 2 * limits)
+        """Shortened to the usual length, with no single value beyond twice its group's limit."""
+        groups = self._parameters.groups.values()
+        limits = np.concatenate([np.full(len(own.values), own.limit) for own in groups])
+        return np.clip(step / max(self._parameters.excess(step), 1), -2 * limits, 2 * limits)
 
     def _mixed(self, step: np.ndarray, curvature: Curvature) -> np.ndarray:
         """Anderson's step: from the point among the last ones at which the plain step is least."""
@@ -296,5 +293,5 @@ def _bytes(sizes: ModelSizes, n_terms: int) -> float:
     in_blocks = 8.0 * sizes.columns * sizes.traits * n_terms * 100
     sample = 60.0 * min(sizes.cells * sizes.columns, sizes.pairs, MOST_ENTRIES)
     held = sizes.observations * 12.0 + 4.0 * sizes.records * (sizes.traits + 1)
-    passing = max(probing_bytes(sizes.tested), 30.0 * sizes.observations + 30e6)
+    passing = max(probing_bytes(sizes.tested), 30.0 * sizes.observations)
     return covariances + in_blocks + sample + held + passing

@@ -24,7 +24,7 @@ _MOST_DECOMPOSED = 1000  # lines
 _PROBES, _PROBING_WORK = (8, 32), 1e9  # the least and most; operations of one step, for more
 _MOST_STEPS = 40
 # Steps go on until the sum of x / (x + ridge) is known this well; less so where they are costly.
-_RIDGE, _BRACKET, _COSTLY = 0.3, (0.01, 0.06), 5e11
+_RIDGE, _BRACKET, _COSTLY = 0.3, (0.03, 0.06), 5e11
 
 Product = Callable[[np.ndarray], np.ndarray]
 
@@ -41,7 +41,7 @@ class Spectrum(NamedTuple):
 
 def probing_bytes(n_lines: int) -> float:
     """What `spectrum_of` takes at its peak."""
-    return 40.0 * n_lines**2 if n_lines <= _MOST_DECOMPOSED else 64.0 * _PROBES[0] * n_lines + 50e6
+    return 40.0 * n_lines**2 if n_lines <= _MOST_DECOMPOSED else 64.0 * _PROBES[0] * n_lines + 20e6
 
 
 def spectrum_of(layout: Layout) -> Spectrum:
