@@ -16,10 +16,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, special
 
-from mvgs_dask.covariance.structure import symmetric_root
 from mvgs_dask.engine.checkpoints import State
 from mvgs_dask.estimators.mlgs.parameters import Group, Parameters, Parts
-from mvgs_dask.estimators.mlgs.trait_factors import factor_correlation
+from mvgs_dask.estimators.mlgs.trait_factors import trait_axes
 from mvgs_dask.linalg.sparse_matrices import incidence
 from mvgs_dask.model.terms import Term
 from mvgs_dask.model.variances import RESIDUAL, Variances
@@ -59,8 +58,9 @@ class Hierarchy(Parameters):
         self._pieces = list(_pieces(layout, units))
         self._with_factors = [at for at, piece in enumerate(self._pieces) if piece.has_factors]
         self._is_correlated = bool(np.triu(layout.terms[-1].links, 1).any())
-        start = factor_correlation(layout) if self._is_correlated else np.eye(self._n_traits)
-        self._start_root = symmetric_root(start)
+        self._start_root, self._n_leading = np.eye(self._n_traits), self._n_traits
+        if self._is_correlated:
+            self._start_root, self._n_leading = trait_axes(layout)
         first, second = self.pairs
         # Loadings of further factors are parametrised where the traits are uncorrelated.
         mixing = self._start_root[self._trait[first], self._trait[second]]
@@ -185,7 +185,7 @@ class Hierarchy(Parameters):
                 found.factors[:] += own
                 found.logits[:, place] = (own * self._factors).sum(axis=(1, 2)) / 2
         found.logits[:] -= found.logits.sum(axis=1, keepdims=True) * self._shares
-        of_residual = self._start_root @ (by_root @ self._halves[:-1]).sum(axis=1, keepdims=True)
+        of_residual = self._start_root.T @ (by_root @ self._halves[:-1]).sum(axis=1, keepdims=True)
         found.logs[:] = self._through_exponential(
             np.concatenate([self._root.T @ by_root, of_residual], 1)
         )
@@ -252,64 +252,63 @@ class Hierarchy(Parameters):
 
     def _add_traits(self) -> None:
         size, pieces = self._n_traits, self._pieces
-        upper, at = np.triu_indices(size, 1), np.arange(size)
-        diagonal = incidence(at * (size + 1), size**2).T
-        off = (
-            incidence(upper[0] * size + upper[1], size**2).T
-            + incidence(upper[1] * size + upper[0], size**2).T
-        )
-        self._off_diagonal, self._pair_prior = off, (min(0.1, 1 / size), 0.8 / size**0.5)
-        slots, n_pairs = np.eye(len(pieces) + 1), len(upper[0])
+        slots, diagonal = np.eye(len(pieces) + 1), self._diagonal(np.arange(size))
         of_lines = slots[:, [at for at, piece in enumerate(pieces) if piece.term.by_line]]
-        everyone, unit, count = (
-            of_lines.sum(axis=1, keepdims=True),
-            diagonal @ np.ones((size, 1)),
-            of_lines.shape[1],
-        )
+        everyone, unit = of_lines.sum(axis=1, keepdims=True), diagonal @ np.ones((size, 1))
         self._add(
             "residual",
             _centred_on(*_RESIDUAL, size, 0.7),
             logs=sparse.kron(slots[:, -1:], diagonal),
         )
-        if self._is_correlated:
-            self._add(
-                "residual pairs", self._of_pairs(n_pairs), logs=sparse.kron(slots[:, -1:], off)
-            )
-        n_genetic = sum(_usual_share(p.term) for p in pieces if p.term.key.kind == "genetic")
-        level = _centred_on(_GENETIC[0] - np.log(n_genetic), _GENETIC[1], 1, 1.2)
+        genetic = sum(_usual_share(p.term) for p in pieces if p.term.key.kind == "genetic")
+        level = _centred_on(_GENETIC[0] - np.log(genetic), _GENETIC[1], 1, 1.2)
         self._add("level", level, logs=sparse.kron(everyone, unit))
         for place, own in enumerate(of_lines.T[1:], 1):
-            centre = np.log(_usual_share(pieces[place].term))
+            share = _centred_on(np.log(_usual_share(pieces[place].term)), _SHARE_SPREAD, 1, 1.2)
             logits = sparse.csr_array(own[self._with_factors, None])
-            self._add(
-                ("share", place),
-                _centred_on(centre, _SHARE_SPREAD, 1, 1.2),
-                logs=sparse.kron(own[:, None], unit),
-                logits=logits,
-            )
-        if size == 1:
+            self._add(("share", place), share, logs=sparse.kron(own[:, None], unit), logits=logits)
+        self._add_between_traits(slots[:, -1:], of_lines, 0, self._n_leading)
+        self._add_between_traits(slots[:, -1:], of_lines, self._n_leading, size)
+
+    def _add_between_traits(
+        self, residual: np.ndarray, of_lines: np.ndarray, first: int, stop: int
+    ) -> None:
+        """For these axes, and their pairs with all earlier ones. The arrays mark pieces."""
+        if stop == first or self._n_traits == 1:
             return
-        together = np.zeros(size, int)
+        size, count = stop - first, of_lines.shape[1]
+        diagonal, off = self._diagonal(np.arange(first, stop)), self._off_diagonal(first, stop)
+        everyone, n_pairs = of_lines.sum(axis=1, keepdims=True), off.shape[1]
+        if self._is_correlated:
+            self._add(
+                ("residual pairs", first), _of_pairs(n_pairs, stop), logs=sparse.kron(residual, off)
+            )
+        # The level and the shares are the means of the leading axes, which hold the variance.
+        together = [np.zeros(size, int)] * (first == 0)
         self._add(
-            "traits", _deviations(size, 0.5, 1.2), together, logs=sparse.kron(everyone, diagonal)
+            ("traits", first),
+            _deviations(size, 0.5, 1.2),
+            *together,
+            logs=sparse.kron(everyone, diagonal),
         )
-        self._add("pairs", self._of_pairs(n_pairs), logs=sparse.kron(everyone, off))
+        self._add(("pairs", first), _of_pairs(n_pairs, stop), logs=sparse.kron(everyone, off))
         if count > 1:
             piece, trait = np.divmod(np.arange(count * size), size)
-            self._add(
-                "traits apart",
-                _deviations(count * size, 0.5, 1.2),
-                piece,
-                trait,
-                logs=sparse.kron(of_lines, diagonal),
-            )
-            pair = np.tile(np.arange(n_pairs), count)
-            self._add(
-                "pairs apart",
-                self._of_pairs(count * n_pairs),
-                pair,
-                logs=sparse.kron(of_lines, off),
-            )
+            apart, logs = _deviations(count * size, 0.5, 1.2), sparse.kron(of_lines, diagonal)
+            self._add(("traits apart", first), apart, trait, *[piece] * (first == 0), logs=logs)
+            apart, pair = _of_pairs(count * n_pairs, stop), np.tile(np.arange(n_pairs), count)
+            self._add(("pairs apart", first), apart, pair, logs=sparse.kron(of_lines, off))
+
+    def _diagonal(self, axes: np.ndarray) -> sparse.sparray:
+        """From a value for each of these to the entries of an X."""
+        return incidence(axes * (self._n_traits + 1), self._n_traits**2).T
+
+    def _off_diagonal(self, first: int, stop: int) -> sparse.sparray:
+        size, (later, earlier) = self._n_traits, np.tril_indices(stop, -1)
+        later, earlier = later[later >= first], earlier[later >= first]
+        return (
+            incidence(later * size + earlier, size**2) + incidence(earlier * size + later, size**2)
+        ).T
 
     def _add_columns(self) -> None:
         if len(self.block) == self._n_traits:
@@ -335,8 +334,8 @@ class Hierarchy(Parameters):
             if len(self.block) > size:
                 self._add_by_column(("random by column", at), slots[:-1, at], 1.0, 1.2)
             if np.triu(self._pieces[at].term.links, 1).any():
-                logs = sparse.kron(slots[:, [at]], self._off_diagonal)
-                self._add(("random pairs", at), self._of_pairs(size * (size - 1) // 2), logs=logs)
+                logs = sparse.kron(slots[:, [at]], self._off_diagonal(0, size))
+                self._add(("random pairs", at), _of_pairs(logs.shape[1], size), logs=logs)
 
     def _add_by_column(
         self, name: Hashable, weights: np.ndarray, spread: float, limit: float
@@ -344,9 +343,6 @@ class Hierarchy(Parameters):
         group = Group(np.zeros(len(self.block)), 0, spread, limit, True, self._trait, True)
         scales = sparse.kron(weights[:, None].astype(float), sparse.eye_array(len(self.block)))
         self._add(name, group, self._trait, scales=scales)
-
-    def _of_pairs(self, count: int) -> Group:
-        return _deviations(count, *self._pair_prior)
 
     def _assemble(self) -> None:
         """The map's matrix, and those that take the means off, if the groups have changed."""
@@ -440,3 +436,7 @@ def _centred_on(centre: float, spread: float, count: int, limit: float) -> Group
 
 def _deviations(count: int, spread: float, limit: float) -> Group:
     return Group(np.zeros(count), 0, spread, limit, learns=True)
+
+
+def _of_pairs(count: int, n_axes: int) -> Group:
+    return _deviations(count, min(0.1, 1 / n_axes), 0.8 / n_axes**0.5)

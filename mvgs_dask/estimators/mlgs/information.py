@@ -132,7 +132,9 @@ def _pooled(
     totals = np.add.reduceat(counts, starts)
     means = np.add.reduceat(counts[:, None, None] * precisions, starts) / totals[:, None, None]
     columns = np.tile(np.arange(precisions.shape[1]), (len(starts), 1))
-    values = np.add.reduceat(sizes[:, None] * values, starts) / np.add.reduceat(sizes, starts)[:, None]
+    values = (
+        np.add.reduceat(sizes[:, None] * values, starts) / np.add.reduceat(sizes, starts)[:, None]
+    )
     return Group(columns, totals, means), values
 
 

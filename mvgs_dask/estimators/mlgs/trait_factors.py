@@ -11,10 +11,24 @@ from mvgs_dask.model.fixed_effects import Adjustment
 from mvgs_dask.solvers.layout import Layout
 
 _ROUNDS = 25
+_LEADING, _TRAITS_PER_COMPONENT = 0.1, 2  # a component's variance, where a trait's is 1
 _LEAST_SPECIFIC = 1e-5
 
 
-def factor_correlation(layout: Layout) -> np.ndarray:
+def trait_axes(layout: Layout) -> tuple[np.ndarray, int]:
+    """A root of the traits' correlations, and the number of its columns that lead.
+
+    Its columns stand for the traits themselves or, if those are far more than their principal
+    components of any size, for the components. These then differ in heritability as traits would.
+    """
+    values, axes = (own[..., ::-1] for own in np.linalg.eigh(_factor_correlation(layout)))
+    root, n_leading = axes * np.sqrt(values), int((values > _LEADING).sum())
+    if len(root) > _TRAITS_PER_COMPONENT * n_leading:
+        return root, n_leading
+    return root @ axes.T, len(root)
+
+
+def _factor_correlation(layout: Layout) -> np.ndarray:
     """The traits' correlations within records, as far as factors explain them beyond chance.
 
     Chance is the largest eigenvalue of as many independent traits (Marchenko and Pastur).
