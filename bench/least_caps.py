@@ -1,7 +1,7 @@
 """The least cap that each command names, beside its peak under that cap.
 
-A command first runs under a cap that cannot work. The figure in its refusal should do at once, and
-lie within 30% of the peak. Fits stop after a few sweeps, which does not change their peak.
+A command first runs under a cap that cannot work. Each refusal names the cap that its step needs, and
+the last should lie within 30% of the peak. Fits stop after a few sweeps, which leaves their peak.
 """
 
 import argparse
@@ -25,12 +25,12 @@ _CV = "cv lines.zarr lines/phenotypes.csv --env env --scheme cv2 --folds 2 --out
 _REML = "--method reml --max-sweeps 1 --samples 2"
 COMMANDS = {
     "fit": _FIT,
-    "mlgs": f"{_FIT} --method mlgs",
+    "pegs": f"{_FIT} --method pegs",
     "reml": f"{_FIT} --method reml",
     "reml-direct": f"{_FIT} --method reml --route direct --max-sweeps 1",
     "exact": f"{_FIT} --reliability exact",
     "sampled": f"{_FIT} --reliability sampled --samples 3",
-    "errors": f"{_FIT} --standard-errors --samples 3",
+    "errors": f"{_FIT} --method pegs --standard-errors --samples 3",
     "kernels": f"{_FIT} --kernel additive --kernel gaussian",
     "kinship": f"fit - lines/phenotypes.csv --kinship kinship.csv --env env {_SHORT}",
     "kinship-pairs": f"fit - lines/phenotypes.csv --kinship pairs.csv --env env {_SHORT}",

@@ -22,7 +22,7 @@ METHODS: dict[str, dict[str, str]] = {
     "THGS": {"method": "thgs", "covariance": "us"},
     "THGS-EVD": {"method": "thgs", "covariance": "us", "route": "evd"},
     "Univariate": {"method": "thgs", "covariance": "diag"},
-    "PEGS auto": {},
+    "Default": {},
 }
 # Genotypes, design, and the published accuracy and slope of each method.
 SCENARIOS: dict[str, tuple[str, dict[str, Any], dict[str, tuple[float, ...]]]] = {
@@ -125,7 +125,7 @@ def main() -> None:
     arguments, table = parser.parse_args(), []
     with connect(arguments.workers, arguments.scheduler, 1) as client:
         for name, (data, design, published) in SCENARIOS.items():
-            shared = genotypes(data), design, [*published, "PEGS auto"]
+            shared = genotypes(data), design, [*published, "Default"]
             indices = range(arguments.replicates * len(SETTINGS))
             results = share_and_run(replicate, shared, indices, client)
             rows = pd.DataFrame([row for result in results for row in result])

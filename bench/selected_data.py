@@ -82,14 +82,13 @@ def scores(store: Any, data: Programme, n_envs: int, **options: Any) -> dict[str
         "True gain": truth[data.finalists].mean(),
         "Correlation": correlation[np.triu_indices(n_envs, 1)].mean(),
         "h2": float(fit.heritability[:n_envs].mean()),
-        "MLGS": fit.summary["method"] == "mlgs",
         "Converged": fit.converged,
         "Sweeps": fit.summary["sweeps"],
         "s": seconds,
     }
 
 
-def rows(cases: list[str], fits: list[str], replicates: int) -> Iterator[dict[str, Any]]:
+def rows(cases: list[str], fits: list[str], seeds: range) -> Iterator[dict[str, Any]]:
     whole = genotypes("soybean")
     chosen = np.sort(np.random.default_rng(0).permutation(whole.n_lines)[:LINES])
     order = np.argsort(whole.markers["index"].to_numpy())
@@ -99,7 +98,7 @@ def rows(cases: list[str], fits: list[str], replicates: int) -> Iterator[dict[st
     scores(store, programme(markers, 9, "records", 0), 9, max_sweeps=4)  # loads the kernels
     for case in cases:
         on, n_envs = case.split(":")[0], int(case.split(":")[1])
-        sets = [programme(markers, n_envs, on, seed) for seed in range(replicates)]
+        sets = [programme(markers, n_envs, on, seed) for seed in seeds]
         for name in fits:
             found = [
                 scores(
@@ -119,10 +118,12 @@ def main() -> None:
     parser.add_argument("cases", nargs="*", default=default, metavar="ON:K")
     parser.add_argument("--fits", nargs="+", default=["auto", "pegs", "true"], help="or reml")
     parser.add_argument("--replicates", type=int, default=6)
+    parser.add_argument("--first-seed", type=int, default=100)
     given = parser.parse_args()
+    seeds = range(given.first_seed, given.first_seed + given.replicates)
     logging.getLogger("mvgs").setLevel(logging.ERROR)
     title = f"True h2 {H2}, correlation {CORRELATION}; {given.replicates} data sets"
-    show(title, list(rows(given.cases, given.fits, given.replicates)))
+    show(title, list(rows(given.cases, given.fits, seeds)))
 
 
 if __name__ == "__main__":

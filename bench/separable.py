@@ -31,7 +31,7 @@ def main() -> None:
     table = {
         "sfa3,2, REML": validate(THREE, covariance="sfa3,2"),
         "sfa3,2, PEGS": validate(THREE, covariance="sfa3,2", method="pegs"),
-        "auto, PEGS": validate(THREE, method="pegs"),
+        "Default": validate(THREE),
         "fa2 for each trait, REML": pd.concat([validate([t], covariance="fa2") for t in THREE]),
     }
     show("Five-fold CV2", pd.DataFrame(table).reset_index())

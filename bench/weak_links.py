@@ -29,7 +29,6 @@ def main() -> None:
             {"Lines": KINDS[seed % len(KINDS)], "seed": seed, "worst": worst, "accuracy": accuracy}
             | {"sweeps": fit.summary["sweeps"], "unconverged": not fit.converged}
             | {"named": any("Weakly linked" in text for text in fit.summary["warnings"])}
-            | {"raised": any("small positive" in text for text in fit.summary["warnings"])}
         )
     results = pd.DataFrame(rows).assign(reversed=lambda table: ~(table["worst"] > 0))
     columns = {
@@ -38,7 +37,6 @@ def main() -> None:
         "Worst agreement": ("worst", "min"),
         "Accuracy": ("accuracy", "mean"),
         "Warned": ("named", "sum"),
-        "Solved again": ("raised", "sum"),
         "Mean sweeps": ("sweeps", "mean"),
         "Not converged": ("unconverged", "sum"),
     }

@@ -34,7 +34,8 @@ from mvgs_dask.solvers.sweep import Sweep, suits_sweeps
 _TILDE_EIGENVALUE = 0.1
 _ABSORBED = 1e-5  # a trace below this share of its most: the fixed effects leave nothing
 _TYPICAL_SWEEPS = 30
-_PLAIN_SWEEPS, _LONG_RUN, _LONGEST_RUN, _FADE = 16, 6, 30, 0.6
+_PLAIN_SWEEPS = 16  # before any longer step
+_LONG_RUN, _LONGEST_RUN, _RUN_IF_BENT, _FADE = 6, 30, 3, 0.6  # in sweeps that move one way
 
 
 def estimate_by_moments(
@@ -137,7 +138,8 @@ class PseudoExpectation(VarianceUpdate):
             self._run += 1
         else:
             self._run, self._n_turns = 0, self._n_turns + (self._run > _LONG_RUN)
-        run = min(self._run, 1 if self._constraints.bent else _LONGEST_RUN * _FADE**self._n_turns)
+        run = min(self._run, _LONGEST_RUN * _FADE**self._n_turns)
+        run = min(run, _RUN_IF_BENT) if self._constraints.bent else run
         # From near zero a variance would be slow to come back, so none falls by more than half.
         on_diagonal = np.concatenate([np.eye(len(root), dtype=bool) for root in roots], axis=None)
         fall = np.max((before - now)[on_diagonal] / now[on_diagonal])

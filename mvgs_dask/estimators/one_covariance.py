@@ -54,10 +54,4 @@ def _shares(problem: Problem) -> list[float]:
         checkpoints=None,
         wants_errors=False,
     )
-    sums = np.array(
-        [
-            own.diagonal() @ problem.design.counts
-            for own in estimate_by_mlgs(rough).variances.related
-        ]
-    )
-    return (sums / sums.sum()).round(3).tolist()
+    return list(rough.model.related_shares(estimate_by_mlgs(rough).variances).values())

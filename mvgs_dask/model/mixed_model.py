@@ -91,6 +91,12 @@ class MixedModel:
             variances[term.key] = (np.eye(len(groups)) + (groups[:, None] == groups)) * term.columns
         return variances
 
+    def related_shares(self, variances: Variances) -> dict[str, float]:
+        """Each related term's share of their variance, over all records."""
+        sums = np.array([own.diagonal() @ self.design.counts for own in variances.related])
+        shares = (sums / sums.sum()).round(3).tolist()
+        return dict(zip((term.key.name for term in self.related), shares, strict=True))
+
     def is_nearly_exact(self, variances: Variances) -> bool:
         """Whether in some column a line's records give its genetic value almost without error."""
         return bool((self.relative_errors(variances) < _NEARLY_EXACT).any())

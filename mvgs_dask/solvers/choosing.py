@@ -43,5 +43,8 @@ def choose(task: Task, job: str = "This fit") -> Plan:
         if min(shared) <= len(task.run.client.nthreads()) * min(map(burden, plans)):
             plans = [plan for plan in plans if plan.on_workers]
     least = min(plan.memory for plan in plans)
-    require(least + task.reserved, task.run.memory, job)
-    return min((plan for plan in plans if plan.memory <= max(free, least)), key=burden)
+    best = min((plan for plan in plans if plan.memory <= max(free, least)), key=burden)
+    del plans  # some hold their ordered equations
+    if best.memory > free:
+        require(best.memory + task.reserved, task.run.memory, job)
+    return best

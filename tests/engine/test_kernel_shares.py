@@ -45,22 +45,11 @@ def records_with(kernel, variance):
     return records.assign(y0=records["y0"] + values[TRAINING.index.get_indexer(records["line"])])
 
 
-def shares_of(fit):
-    sums = {
-        name: np.trace(own)
-        for name, own in zip(
-            fit.dataset["term"].values, fit.dataset["term_covariance"].values, strict=True
-        )
-        if name in KERNELS
-    }
-    return {name: own / sum(sums.values()) for name, own in sums.items()}
-
-
 @pytest.mark.parametrize("kernel", ["higher_order", "dominance"])
 def test_auto_finds_the_kernel_and_keeps_it_out_of_the_breeding_values(kernel):
     records = records_with(kernel, 1.5)
     fit = trials.fit(TRAINING, records, kernels="auto", tolerance=1e-5, reliability="exact")
-    shares = shares_of(fit)
+    shares = fit.summary["kernel_shares"]
     assert fit.converged and shares[kernel] > 0.3 and shares["additive"] > 0.15
     dense, terms = Dense(fit, records, AMONG), fit.dataset["term_covariance"]
     parts = {
@@ -79,7 +68,7 @@ def test_auto_finds_the_kernel_and_keeps_it_out_of_the_breeding_values(kernel):
 
 def test_auto_adds_little_to_an_additive_trait():
     fit = trials.fit(TRAINING, records_with("additive", 0), kernels="auto")
-    assert shares_of(fit)["additive"] > 0.8
+    assert fit.summary["kernel_shares"]["additive"] > 0.8
 
 
 @pytest.mark.parametrize("repeated, interacts", [(5, False), (120, True)])
@@ -98,7 +87,7 @@ def test_two_kernels_that_are_much_alike_converge(method):
     records = records_with("higher_order", 1)
     options = {"kernels": ["additive", "gaussian"], "tolerance": 1e-5, "max_sweeps": 100}
     fit = trials.fit(TRAINING, records, method=method, **options)
-    assert fit.converged and shares_of(fit)["gaussian"] > 0.5
+    assert fit.converged and fit.summary["kernel_shares"]["gaussian"] > 0.5
     assert error(fit.gebv, Dense(fit, records, AMONG).gebv()) < 1e-4
 
 

@@ -89,7 +89,9 @@ class Scoring(VarianceUpdate):
 
     def state(self) -> State:
         own = {"steps": np.array([self._n_steps, self._settled]), "past": np.array(self._past)}
-        return self._parameters.state() | self._approximation.state() | own
+        # A resumed fit finds the traces again, and must start where this one did.
+        start = self._untraced if self._traced is self.variances else self._approximation.state()
+        return self._parameters.state() | start | own
 
     def step(self, solved: Solved) -> float:
         if self._settled:
@@ -142,6 +144,8 @@ class Scoring(VarianceUpdate):
         report_zeros(model, zero, problem.notes)
         solution = replace(solution, structure=parameters.describe())
         solution.details["variance_steps"] = self._n_steps
+        if len(model.related) > 1:
+            solution.details["kernel_shares"] = model.related_shares(variances)
         if problem.wants_errors:
             self._approximation.settle(variances, self._approximation.field_traces)
             deviations = self._curvature(self._line_sample(_LINES_FOR_ERRORS)).deviations()
@@ -162,6 +166,7 @@ class Scoring(VarianceUpdate):
             approximation.settle(self.variances, traces)
             return gradients
         if self._traced is not self.variances:
+            self._untraced: State = approximation.state()
             self._traces, self._traced = approximation.settle(self.variances), self.variances
         return [(solved.squares(term) - self._traces[term.key]) * term.links / 2 for term in terms]
 
