@@ -1,6 +1,6 @@
 """The least cap that each command names, beside its peak under that cap.
 
-A command first runs under a cap that cannot work. Each refusal names the cap that its step needs, and
+A command first runs under a cap that cannot work. Each refusal names what its step needs, and
 the last should lie within 30% of the peak. Fits stop after a few sweeps, which leaves their peak.
 """
 

@@ -44,9 +44,9 @@ def command(
     from mvgs_dask.prediction.untested_crosses import CrossPredictions
     from mvgs_dask.results.fit_result import load_fit
     from mvgs_dask.results.result_tables import line_rows
-    from mvgs_dask.results.table_text import write_long_table
     from mvgs_storage.common.errors import logger
     from mvgs_storage.files.atomic import staged_file
+    from mvgs_storage.tables.csv_output import write_csv
 
     given = flags.given(keywords)
     with staged_file(out, overwrite=overwrite) as path:
@@ -60,5 +60,5 @@ def command(
         else:
             wanted = CrossPredictions(fit.dataset, source, crosses, **given)
             rows, counted = wanted.frames(), f"{len(wanted):,} crosses"
-        write_long_table(path, rows)
+        write_csv(path, rows)
     logger.info(f"Wrote {out}: {counted} x {fit.dataset.sizes['column']:,} columns.")

@@ -35,9 +35,3 @@ def bend(
     correlation *= factor
     np.fill_diagonal(correlation, 1.0)
     return correlation * np.outer(deviations, deviations), factor
-
-
-def is_bent(matrix: np.ndarray) -> bool:
-    """Whether the matrix lies where `bend` leaves one."""
-    least = linalg.eigvalsh(correlations(matrix)[0], subset_by_index=(0, 0))[0]
-    return bool(least < 1.01 * LEAST_EIGENVALUE)

@@ -48,11 +48,6 @@ class CompoundSymmetry(Structure):
         pairs = np.ix_(self._trait, self._trait)
         return np.where(self._same_env, within[pairs], between[pairs])
 
-    def trait_means(self, values: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        """Each column's value replaced by the mean of its trait's, weighted by their records."""
-        sums, totals = (np.bincount(self._trait, own) for own in (counts * values, counts))
-        return (sums / totals)[self._trait]
-
     def parameters(self, matrix: np.ndarray) -> np.ndarray:
         correlation, deviations = correlations(matrix)
         within, between = self.averages(correlation, np.ones(self.size))

@@ -49,10 +49,6 @@ class Shaped:
     left_out: dict[str, str] = field(default_factory=dict)  # columns that are gone, and why
     copies: int = 1  # of each row as it was read; 0 if several rows make a record
 
-    def reshaping_bytes(self, n_records: int) -> int:
-        """What it takes to reshape a table like this one into so many records."""
-        return _BYTES_PER_CELL * n_records * len(self.table.columns)
-
 
 def as_records(
     table: Table,

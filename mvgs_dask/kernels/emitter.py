@@ -85,10 +85,6 @@ class Emitter:
     def load(self, array: Value, *indices: Value) -> Value:
         return self._load(self.address(array, *indices), _FLOATS)
 
-    def word(self, array: Value, *indices: Value) -> Value:
-        """The eight bytes from an element on."""
-        return self._load(self.address(array, *indices), _INDEX)
-
     def store(self, vector: Value, array: Value, *indices: Value) -> None:
         address = self.ir.bitcast(self.address(array, *indices), vector.type.as_pointer())
         self.ir.store(vector, address, align=1)

@@ -126,11 +126,6 @@ class Term:
         shared = self.structure
         return shared.distinct(covariance) if isinstance(shared, Shared) else covariance
 
-    def distinct_groups(self) -> np.ndarray:
-        """A code for each row of `distinct`: only those with the same code covary."""
-        shared = self.structure
-        return (shared.inner if isinstance(shared, Shared) else shared).groups()
-
     def spread(self, distinct: np.ndarray) -> np.ndarray:
         """The inverse of `distinct`."""
         return self.structure.spread(distinct) if isinstance(self.structure, Shared) else distinct

@@ -1,7 +1,6 @@
 """Breeding values and reliabilities of lines that were not in the fit."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -38,7 +37,6 @@ from mvgs_storage.common.resources import (
     release_memory,
     require,
 )
-from mvgs_storage.importing.genotype_import import importing_for
 from mvgs_storage.importing.joining import as_store
 from mvgs_storage.stores.spill import read_rows
 
@@ -100,10 +98,7 @@ class Candidates:
         if "marker" in dataset.sizes and source is not None and (store := as_store(source)):
             spare(store.n_lines, bytes_a_line + _NAME)
         first = next(iter(stored_terms(dataset, "genetic")))
-        with importing_for(
-            "Predicting these lines", partial(needed, more=bytes_a_line + _NAME), self._cap
-        ):
-            self._relations = first.open_candidates(dataset, given)
+        self._relations = first.open_candidates(dataset, given)
         self.lines, self.counts = self._relations.lines, self._relations.counts
         release_memory()
         more_columns = spare(len(self.lines), bytes_a_line) / 2 // (8 * len(self.lines))

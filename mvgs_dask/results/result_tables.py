@@ -12,6 +12,7 @@ from mvgs_dask.linalg.tiles import row_tiles
 from mvgs_dask.results.pedigree_results import pedigree_tables
 from mvgs_dask.results.residual_table import residual_rows
 from mvgs_storage.common.errors import Notes, logger
+from mvgs_storage.tables.csv_output import write_csv
 
 MOST_GEBV_ROWS = 10_000_000
 MOST_MARKER_ROWS = 2_000_000
@@ -53,8 +54,6 @@ def tables_of(dataset: xr.Dataset) -> dict[str, Callable[[], Iterable[pd.DataFra
 
 def write_tables(dataset: xr.Dataset, folder: Path, notes: Notes) -> None:
     """Write each of `tables_of` as CSV, unless it is too long to be of use as one."""
-    from mvgs_dask.results.table_text import write_long_table  # loads numba, which `select` spares
-
     tables = tables_of(dataset)
     if (size := dataset["gebv"].size) > MOST_GEBV_ROWS:
         del tables["gebv"]
@@ -67,7 +66,7 @@ def write_tables(dataset: xr.Dataset, folder: Path, notes: Notes) -> None:
         del tables["marker_effects"]
         logger.info(f"The {size:,} marker effects are in the model only: too many for a table.")
     for name, pieces in tables.items():
-        write_long_table(Path(folder, f"{name}.csv"), pieces())
+        write_csv(Path(folder, f"{name}.csv"), pieces())
 
 
 def genetic_correlation(dataset: xr.Dataset) -> np.ndarray:

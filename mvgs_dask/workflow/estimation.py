@@ -8,7 +8,9 @@ from functools import partial
 
 import numpy as np
 
+from mvgs_dask.design.design import Design
 from mvgs_dask.design.link_strength import warn_of_weak_links
+from mvgs_dask.design.replication import lines_per_column
 from mvgs_dask.design.selection_signs import selection_in
 from mvgs_dask.estimators.loop import solve_known
 from mvgs_dask.estimators.mlgs.scoring import estimate_by_mlgs
@@ -32,7 +34,8 @@ ESTIMATORS: dict[str, Estimator] = {
     "thgs": partial(estimate_by_moments, by_marker=True),
 }
 _BY_MOMENTS = ("pegs", "thgs")
-_MOST_UNSTRUCTURED = 15  # columns up to which `auto` means us, but for MLGS; beyond them, fa2
+_MOST_UNSTRUCTURED = 15  # columns
+_LINES_PER_COLUMN, _LINES_FOR_FACTORS = 30, 150  # in the smallest column
 _MOST_NAMED = 150  # columns; MLGS takes a named covariance whole, in a time that is cubic in them
 _MOST_FREE_COLUMNS = 3  # in which the parents of hybrids support a covariance for each ability
 _FEW_COLUMNS, _QUICK_REML = 4, 1e13  # and operations: a pedigree's usual evaluation
@@ -55,7 +58,7 @@ def decided(problem: Problem) -> Problem:
     if is_one and n_terms > 1 and (method, covariance) != ("mlgs", "auto"):
         estimator = partial(with_one_covariance, estimator)
     if covariance == "auto" and method != "mlgs":
-        covariance = "us" if n_columns <= _MOST_UNSTRUCTURED else "fa2"
+        covariance = _named_covariance(problem.design, method)
     return replace(
         problem,
         options=replace(options, method=method, covariance=covariance),
@@ -63,6 +66,16 @@ def decided(problem: Problem) -> Problem:
         routes=_routes(problem, method),
         reason=reason,
     )
+
+
+def _named_covariance(design: Design, method: str) -> str:
+    """What `auto` means without priors. Moments need far more lines than REML does."""
+    if method not in _BY_MOMENTS:
+        return "us" if design.n_columns <= _MOST_UNSTRUCTURED else "fa2"
+    least = lines_per_column(design).min()
+    if least >= _LINES_PER_COLUMN * design.n_columns:
+        return "us"
+    return "fa2" if least >= _LINES_FOR_FACTORS else "cs"
 
 
 def _default_method(problem: Problem) -> tuple[str, str]:

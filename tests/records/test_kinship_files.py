@@ -10,7 +10,7 @@ from mvgs_dask import InputError
 from mvgs_dask.relationships.kinship_checks import semi_definite
 from mvgs_storage.common import limits
 from mvgs_storage.common.errors import Notes
-from mvgs_storage.common.resources import Panel, TooLittleMemory
+from mvgs_storage.common.resources import TooLittleMemory
 from mvgs_storage.tables import kinship_files
 from mvgs_storage.tables.kinship_files import read_kinship
 
@@ -128,10 +128,9 @@ def test_bending_gives_the_nearest_semi_definite_matrix_and_says_so():
     assert "was bent" in notes.warnings[0] and "0.14" in notes.warnings[0]
 
 
-def test_pairs_that_do_not_fit_are_counted_to_their_end(tmp_path, monkeypatch):
+def test_pairs_that_do_not_fit_are_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(kinship_files, "_PAIRS_AT_ONCE", 10)
     pairs = [(f"L{i}", f"L{j}", 0.1 + (i == j)) for i in range(30) for j in range(i + 1)]
     (path := tmp_path / "pairs.tsv").write_bytes(rows([("id1", "id2", "value"), *pairs]))
-    with pytest.raises(TooLittleMemory, match="Reading the pairs") as refused:
+    with pytest.raises(TooLittleMemory, match="Reading the pairs"):
         read_kinship(path, Notes(), memory=1_000_000)
-    assert refused.value.panel == Panel(30)

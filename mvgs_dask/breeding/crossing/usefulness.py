@@ -21,7 +21,6 @@ from mvgs_dask.pedigree.vital_records import FEMALE, MALE
 from mvgs_dask.results.fit_result import Fit, load_fit
 from mvgs_storage.common.errors import InputError, Notes
 from mvgs_storage.common.resources import TooLittleMemory, blas_threads, parse_size, require
-from mvgs_storage.importing.genotype_import import importing_for
 from mvgs_storage.tables.cell_text import listed
 
 _DEFAULT_NUMBER = 20
@@ -123,12 +122,9 @@ def cross(
     }
     reading = {name: value for name, value in reading.items() if value not in (None, ())}
     choosing = number is not None or max_coancestry is not None
-    with importing_for(
-        "Ranking these crosses", lambda lines: _bytes(lines * (parents is None), choosing), cap
-    ):
-        offered = Parents(
-            fit.dataset, genotypes, parents, notes, memory=cap, threads=threads, **reading
-        )
+    offered = Parents(
+        fit.dataset, genotypes, parents, notes, memory=cap, threads=threads, **reading
+    )
     have_sexes = bool(offered.sexes.any()) or "sex" in fit.dataset
     doubled = _is_doubled(progeny, offered, have_sexes, notes)
     if not doubled and have_sexes:

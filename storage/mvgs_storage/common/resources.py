@@ -12,7 +12,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import psutil
 
@@ -27,18 +27,7 @@ _RECOUNT_SECONDS = 5
 _counted: dict[str, tuple[float, int]] = {}  # by address: when, and the workers on its host
 
 
-class Panel(NamedTuple):
-    """The size of genotypes, or without markers that of a kinship."""
-
-    lines: int = 0
-    markers: int = 0
-    encoding: str = "packed"
-
-
 class TooLittleMemory(InputError):
-    least = 0  # bytes
-    panel: Panel | None = None  # that was being read, for a caller that plans further steps
-
     def advising(self, advice: str) -> "TooLittleMemory":
         self.args = (f"{self} {advice}",)
         return self
@@ -269,17 +258,17 @@ def least_cap(needed: Callable[[int], float], cap: int | None) -> int:
     return least
 
 
-def require(needed: float, cap: int | None, task: str, panel: Panel | None = None) -> int:
+def require(needed: float, cap: int | None, task: str) -> int:
     """The headroom under `cap`, or a refusal that names the least cap that would do."""
     limit = _limit(cap)
     if needed > _room_under(limit):
         release_memory()
     if needed > _room_under(limit):
-        raise refusal(needed, cap, task, panel)
+        raise refusal(needed, cap, task)
     return max(headroom(cap), math.ceil(needed))
 
 
-def refusal(needed: float, cap: int | None, task: str, panel: Panel | None) -> TooLittleMemory:
+def refusal(needed: float, cap: int | None, task: str) -> TooLittleMemory:
     """Names the least cap with room for `needed` bytes."""
     limit = _limit(cap)
     # The margin covers the small differences in resident size from run to run.
@@ -287,8 +276,6 @@ def refusal(needed: float, cap: int | None, task: str, panel: Panel | None) -> T
     source = "--memory is" if cap else "this machine allows"
     if limit != cap and _current_worker():
         source = "a Dask worker may use"
-    error = TooLittleMemory(
+    return TooLittleMemory(
         f"{task} needs at least {least} of memory; {source} {format_size(limit)}."
     )
-    error.least, error.panel = parse_size(least), panel
-    return error

@@ -2,8 +2,7 @@
 
 import glob
 import os
-import traceback
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -14,12 +13,8 @@ import pandas as pd
 from mvgs_storage.common.errors import InputError, Notes, suggestion
 from mvgs_storage.common.keywords import declared_encoding
 from mvgs_storage.common.resources import (
-    Panel,
-    TooLittleMemory,
     headroom,
     parse_size,
-    release_memory,
-    require,
 )
 from mvgs_storage.files.atomic import output_lock, staged_store
 from mvgs_storage.files.folders import (
@@ -31,7 +26,7 @@ from mvgs_storage.files.folders import (
     is_url,
 )
 from mvgs_storage.importing.alignment import FEW_ABSENT, MIN_OVERLAP, Alignment, align_markers
-from mvgs_storage.importing.joining import MARKER_BYTES, as_store, is_path, read_sources, read_store
+from mvgs_storage.importing.joining import as_store, is_path, read_sources, read_store
 from mvgs_storage.importing.repeated_lines import CHOICES, with_each_line_once
 from mvgs_storage.importing.stored_notes import pass_on, standing_notes
 from mvgs_storage.readers.reader import ALLELE_CODINGS, ReadOptions
@@ -56,8 +51,6 @@ READ_OPTIONS = (
 # A store stays in memory only if that takes little from the fit that follows.
 _MEMORY_SHARE = 0.05
 _MOST_IN_MEMORY = 256_000_000
-_LEFT_BY_A_NAME = 80  # bytes between the names, which the allocator cannot give back
-_LIBRARIES = 20e6  # bytes that stay once the readers have run
 
 
 def open_genotypes(
@@ -368,30 +361,6 @@ def _open(
         folder = Folder() if small else TemporaryFolder(scratch)
         write_store(genotypes, folder, budget, own)
     return GenotypeStore(folder)
-
-
-def imported_bytes(panel: Panel, cap: int | None) -> float:
-    """What stays in memory of a file that was imported on the way, beside the lines' names."""
-    size = panel.markers * row_bytes(panel.encoding, panel.lines)
-    calls = min(size, _MEMORY_SHARE * max(headroom(cap), 0), _MOST_IN_MEMORY)
-    return _LIBRARIES + MARKER_BYTES * panel.markers + _LEFT_BY_A_NAME * panel.lines + calls
-
-
-@contextmanager
-def importing_for(task: str, needed: Callable[[int], float], cap: int | None) -> Iterator[None]:
-    """An import that refuses the cap names one that also has `needed(lines)` bytes for `task`."""
-    try:
-        yield
-    except TooLittleMemory as refusal:
-        if (panel := refusal.panel) is None:
-            raise
-        traceback.clear_frames(refusal.__traceback__)
-        release_memory()
-        try:
-            require(imported_bytes(panel, refusal.least) + needed(panel.lines), cap, task)
-        except TooLittleMemory as later:
-            raise max(refusal, later, key=lambda each: each.least) from None
-        raise
 
 
 def _without_uncalled(markers: pd.DataFrame, n_lines: int) -> pd.DataFrame:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from mvgs_storage.common.errors import InputError, Notes, logger
 from mvgs_storage.common.keywords import encoded_as
-from mvgs_storage.common.resources import Panel, TooLittleMemory, headroom, require
+from mvgs_storage.common.resources import headroom, require
 from mvgs_storage.files.atomic import describe_kind, kind_of
 from mvgs_storage.files.folders import local_path, split_query
 from mvgs_storage.files.identity import PinnedPath
@@ -24,9 +24,9 @@ from mvgs_storage.readers.dosage_tables.orientation import word
 from mvgs_storage.readers.formats.bed import BedReader
 from mvgs_storage.readers.reader import MARKER_FIELDS, Reader, ReadOptions
 from mvgs_storage.stores.coding import CALLS, Coding, counts_up_to
-from mvgs_storage.stores.encoding import narrowest, row_bytes
+from mvgs_storage.stores.encoding import row_bytes
 from mvgs_storage.stores.genotype_store import GenotypeStore
-from mvgs_storage.stores.rows import FileRows, MoreMarkers, Reordered, Rows, Spool, widest
+from mvgs_storage.stores.rows import FileRows, MoreMarkers, Reordered, Rows, Spool
 from mvgs_storage.stores.writer import Budget, Genotypes, chunk_memory, names_memory
 from mvgs_storage.tables.cell_text import listed, trimmed
 from mvgs_storage.tables.unique_names import name_markers, place_names
@@ -34,7 +34,6 @@ from mvgs_storage.tables.unique_names import name_markers, place_names
 # Readers hold a few blocks at once, in several types.
 _BLOCKS_HELD = 8
 _TYPICAL_MARKERS = 50_000  # counted before a text file has shown how many it has
-MARKER_BYTES = 300  # of a marker's names, place and statistics
 _LEAST_BLOCK, _LARGEST_BLOCK = 2_000_000, 32_000_000
 _READER_BYTES = 400_000_000  # set aside for each further file that is read at the same time
 _PROGRESS_SECONDS = 10
@@ -145,12 +144,8 @@ def _spooled(
 ) -> tuple[pd.DataFrame, FileRows, float]:
     n_lines = len(reader.lines)
     task = f"Importing the {n_lines:,} lines of {name}"
-    try:
-        require(_spooling_bytes(Panel(n_lines)), memory, task)
-    except TooLittleMemory:  # a pass over the file tells the cap that later steps need too
-        panel = _surveyed(reader)
-        require(_spooling_bytes(panel) + MARKER_BYTES * panel.markers, memory, task, panel)
-        raise
+    held = chunk_memory("packed", n_lines) + _BLOCKS_HELD * _LEAST_BLOCK
+    require(held + names_memory(n_lines, _TYPICAL_MARKERS), memory, task)
     spool = Spool.within(options.scratch, n_lines)
     frames, n_markers, reported = [], 0, time.monotonic()
     for block in reader.blocks():
@@ -164,20 +159,6 @@ def _spooled(
             logger.info(f"Read {n_markers:,} markers of {name}.")
     markers = pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
     return markers, spool.rows(), spool.largest
-
-
-def _spooling_bytes(panel: Panel) -> int:
-    names = names_memory(panel.lines, max(panel.markers, _TYPICAL_MARKERS))
-    return chunk_memory(panel.encoding, panel.lines) + names + _BLOCKS_HELD * _LEAST_BLOCK
-
-
-def _surveyed(reader: Reader) -> Panel:
-    """By a pass that keeps nothing."""
-    n_markers, encoding = 0, "packed"
-    for block in reader.blocks():
-        n_markers += len(block.markers)
-        encoding = widest(encoding, narrowest(block.dosages)[0])
-    return Panel(len(reader.lines), n_markers, encoding)
 
 
 def _coding_of_calls(reader: Reader, largest: float, name: str, options: ReadOptions) -> Coding:

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from mvgs_storage.common.errors import InputError, Notes, logger
-from mvgs_storage.common.resources import Panel, machine_cores, require
+from mvgs_storage.common.resources import machine_cores, require
 from mvgs_storage.files.folders import Folder
 from mvgs_storage.stores.coding import Coding
 from mvgs_storage.stores.datasets import declare_array, write_array
@@ -81,10 +81,8 @@ class Budget:
         finally:
             self.client.cancel(futures)
 
-    def threads_for(
-        self, per_thread: float, fixed: float, task: str, panel: Panel | None = None
-    ) -> int:
-        free = require(fixed + per_thread, self.memory, task, panel)
+    def threads_for(self, per_thread: float, fixed: float, task: str) -> int:
+        free = require(fixed + per_thread, self.memory, task)
         return int(min(self.threads or machine_cores(), (free - fixed) // per_thread))
 
 
@@ -148,7 +146,6 @@ def _pass_over(
         per_thread if budget.client is None else 1,
         names_memory(rows.n_lines, len(markers)),
         f"Importing {rows.n_lines:,} lines x {len(markers):,} markers",
-        Panel(rows.n_lines, len(markers), rows.encoding),
     )
     if budget.client is not None:
         threads = max(sum(budget.client.nthreads().values()), 1)

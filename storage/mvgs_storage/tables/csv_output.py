@@ -1,7 +1,7 @@
 """Writing CSV quickly, with text that stays text in a spreadsheet."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -18,23 +18,18 @@ _SEPARATOR = re.compile(r'[,";\t\n\r|]')
 _MAY_NEED_GUARD = rf"^[^A-Za-z0-9]|{_SEPARATOR.pattern}"  # no formula starts with one of these
 
 
-def rows_as_text(frame: pd.DataFrame) -> Any:
+def _rows_as_text(frame: pd.DataFrame) -> Any:
     """A buffer with the rows, each of which ends in a newline."""
     cells = []
     for _, column in frame.items():
-        codes, texts = coded_texts(column)
+        codes, texts = _coded_texts(column)
         cells.append(texts.take(pa.array(codes, mask=codes < 0)))
     rows = pc.binary_join_element_wise(*cells, ",", null_handling="replace")
     whole = pa.ListArray.from_arrays([0, len(rows) + 1], pa.concat_arrays([rows, pa.array([""])]))
     return pc.binary_join(whole, "\n")[0].as_buffer()
 
 
-def write_csv(
-    path: PathLike,
-    frames: pd.DataFrame | Iterable[pd.DataFrame],
-    as_text: Callable[[pd.DataFrame], Any] = rows_as_text,
-    cells_at_once: int = _CELLS_AT_ONCE,
-) -> None:
+def write_csv(path: PathLike, frames: pd.DataFrame | Iterable[pd.DataFrame]) -> None:
     """Writes frames with the same columns as one UTF-8 table, without their index.
 
     Missing values are empty, and numbers have the fewest digits that read back the same.
@@ -43,13 +38,15 @@ def write_csv(
         for position, frame in enumerate([frames] if isinstance(frames, pd.DataFrame) else frames):
             if position == 0:
                 file.write((",".join(map(_quoted, frame.columns)) + "\n").encode())
-            step = max(cells_at_once // max(frame.shape[1], 1), 1)
+            step = max(_CELLS_AT_ONCE // max(frame.shape[1], 1), 1)
             for start in range(0, len(frame), step):
-                file.write(as_text(frame if len(frame) <= step else frame.iloc[start:][:step]))
+                file.write(
+                    _rows_as_text(frame if len(frame) <= step else frame.iloc[start:][:step])
+                )
     pa.default_memory_pool().release_unused()
 
 
-def coded_texts(column: pd.Series) -> tuple[np.ndarray, pa.Array]:
+def _coded_texts(column: pd.Series) -> tuple[np.ndarray, pa.Array]:
     """Each cell's place among some texts, or -1 if it is missing; and those texts as written."""
     if column.dtype.kind == "f":
         texts = pa.array(column, from_pandas=True).cast(pa.string())

@@ -13,7 +13,7 @@ import pandas as pd
 
 from mvgs_storage.common import limits
 from mvgs_storage.common.errors import InputError, Notes
-from mvgs_storage.common.resources import Panel, TooLittleMemory, refusal, require
+from mvgs_storage.common.resources import TooLittleMemory, refusal, require
 from mvgs_storage.files.compression import readable_file
 from mvgs_storage.files.decoding import open_text
 from mvgs_storage.tables.cell_text import (
@@ -258,7 +258,7 @@ class _Pairs:
                     is_full, size = True, max(positions) + 1
         if is_full:
             needed = spare + _HELD_PER_PAIR * n_left + _matrix_bytes(size, len(values) + n_left)
-            raise refusal(needed, memory, task, Panel(size))
+            raise refusal(needed, memory, task)
         self.positions = np.frombuffer(positions, np.intc).reshape(-1, 2)
         self._values, self._name, self._memory = np.frombuffer(values), name, memory
 
@@ -353,7 +353,7 @@ def _allocate(
     """A matrix of NaN; with `spare`, one of its rows may turn out to be no line."""
     _check_size(size - spare, name)
     task = f"Reading a kinship of about {size:,} lines"
-    require(_matrix_bytes(size, n_pairs), memory, task, Panel(size))
+    require(_matrix_bytes(size, n_pairs), memory, task)
     return np.full((size, size), np.nan)
 
 
