@@ -16,7 +16,6 @@ from mvgs_dask.estimators.mlgs.parameters import Parameters, Parts
 from mvgs_dask.kernels.jit import kernel
 from mvgs_dask.linalg.cholesky import definite_inverse
 
-_POOLED, _FEW_COLUMNS = 3, 40  # bins that count as one, beyond so many columns
 _WHOLE_UP_TO = 4.0  # times the loadings and a block's width: columns up to which K^3 is quicker
 
 
@@ -65,8 +64,8 @@ class Information:
         def whole(count: float, precision: np.ndarray) -> Group:
             return Group(np.arange(size)[None], np.array([count]), precision[None])
 
-        of_bins, means = _pooled(counts, precisions, values, _POOLED if size > _FEW_COLUMNS else 1)
-        add(of_bins, means[:, of_term], means)
+        of_bins = Group(np.tile(np.arange(size), (len(counts), 1)), counts, precisions)
+        add(of_bins, values[:, of_term], values)
         shared, residual = approximation.line_covariances
         if lines is not None:  # they take each term's mean eigenvalue, weighted by its information
             diagonals = np.einsum("jkk->jk", precisions)
@@ -122,20 +121,6 @@ class Information:
             add(*nodes, self._loadings, self._pair, *changes, *sums)
         sums[1][:, -2] += sums[1][:, -1] * self._of_means
         return self._parameters.pull(Parts(sums[0], sums[1][:, :-1])).T
-
-
-def _pooled(
-    counts: np.ndarray, precisions: np.ndarray, values: np.ndarray, width: int
-) -> tuple[Group, np.ndarray]:
-    """So many neighbouring bins as one, and its eigenvalues: those that keep the traces."""
-    starts, sizes = np.arange(0, len(counts), width), counts * np.einsum("jkk->j", precisions)
-    totals = np.add.reduceat(counts, starts)
-    means = np.add.reduceat(counts[:, None, None] * precisions, starts) / totals[:, None, None]
-    columns = np.tile(np.arange(precisions.shape[1]), (len(starts), 1))
-    values = (
-        np.add.reduceat(sizes[:, None] * values, starts) / np.add.reduceat(sizes, starts)[:, None]
-    )
-    return Group(columns, totals, means), values
 
 
 @kernel

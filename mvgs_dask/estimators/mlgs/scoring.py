@@ -41,8 +41,8 @@ _LAG, _LAG_IN_SDS, _LEAST_LAG = 0.5, 0.1, 3e-3  # of the gradient, its noise and
 _MEMORY = 4  # steps that are mixed
 _LEARNING = 12  # steps in which the priors' variances move; later they would only drift
 # At the default tolerance it stops once this little log-likelihood is left for each so many
-# parameters, or no parameter would move by this much.
-_NEGLIGIBLE_GAIN, _PER_PARAMETERS, _NEGLIGIBLE_STEP = 0.1, 60, 0.01
+# parameters, or no covariance would change by this share.
+_NEGLIGIBLE_GAIN, _PER_PARAMETERS, _NEGLIGIBLE_CHANGE = 0.1, 60, 0.005
 _DEFAULT_TOLERANCE = 1e-3
 _LINES_FOR_STEPS, _LINES_FOR_ERRORS = 6, 16  # in each column, behind the information
 _NEGLIGIBLE_VARIANCE = 1e-3  # of a column's
@@ -121,7 +121,7 @@ class Scoring(VarianceUpdate):
         gain = abs(float(score @ step)) / 2 / max(len(step) / _PER_PARAMETERS, 1)
         gain /= _NEGLIGIBLE_GAIN  # near the top, it is the square of the error
         error = _DEFAULT_TOLERANCE * min(
-            max(gain, gain**0.5), np.abs(step).max() / _NEGLIGIBLE_STEP
+            max(gain, gain**0.5), self._change(step) / _NEGLIGIBLE_CHANGE
         )
         if not np.isfinite(error):
             raise np.linalg.LinAlgError(f"in step {self._n_steps}")
@@ -169,6 +169,21 @@ class Scoring(VarianceUpdate):
             self._untraced: State = approximation.state()
             self._traces, self._traced = approximation.settle(self.variances), self.variances
         return [(solved.squares(term) - self._traces[term.key]) * term.links / 2 for term in terms]
+
+    def _change(self, step: np.ndarray) -> float:
+        """The largest that it makes in a term's Sigma, against that or the first term's."""
+        parameters, units = self._parameters, self._layout.model.unit_variances
+        pushed = Parts(*(own[0] for own in parameters.push(step[None])))
+        changes, sizes = (
+            np.array(
+                [
+                    np.linalg.norm(own) * units[key].mean()
+                    for key, own in zip(self.variances, matrices, strict=True)
+                ]
+            )
+            for matrices in (parameters.matrices(parameters.parts, pushed), self.variances.values())
+        )
+        return float(np.max(changes / np.maximum(sizes, sizes[0])))
 
     def _lags(self, solved: Solved, gradients: list[np.ndarray]) -> bool:
         """Whether the effects still move by enough to mislead a step.
