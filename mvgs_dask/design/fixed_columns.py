@@ -67,10 +67,9 @@ def fit_fixed(
     owners, labels, blocks = zip(*parts, strict=True)
     kept = independent_effects(list(blocks), weights)
     names = [name for own, keep in zip(labels, kept, strict=True) for name in compress(own, keep)]
-    matrix = sparse.csr_array(
-        sparse.hstack([b.matrix()[:, keep] for b, keep in zip(blocks, kept, strict=True)], "csr")
-    )
-    del parts, labels, blocks
+    columns = [_without_zeros(b.matrix()[:, keep]) for b, keep in zip(blocks, kept, strict=True)]
+    matrix = sparse.csr_array(sparse.hstack(columns, "csr"))
+    del parts, labels, blocks, columns
     pieces = ((matrix[own], weights[own, None]) for own in row_tiles(len(rows), 1))
     solve = solver_for(reduce(add, (piece.T @ (piece * weight) for piece, weight in pieces)))
     residuals = values.copy()
@@ -80,6 +79,12 @@ def fit_fixed(
     lost = [term for at, term in enumerate(model.terms) if at not in left]
     aliased = [term_label(term) for term in lost if term not in model.unasked]
     return FixedFit(FixedEffects(tuple(names[1:]), matrix[:, 1:]), residuals, tuple(aliased))
+
+
+def _without_zeros(matrix: sparse.csr_array) -> sparse.csc_array:
+    """A covariate such as the share of a group of unknown parents is zero for most records."""
+    matrix.eliminate_zeros()
+    return sparse.csc_array(matrix.copy())
 
 
 def term_label(term: Term) -> str:

@@ -120,3 +120,19 @@ def test_a_hundred_million_samples_are_refused_with_a_pedigree(tmp_path):
     options = "--reliability sampled --samples 100000000 --out out"
     done = run(tmp_path, *fit.split(), *options.split())[0]
     assert done.returncode == 2 and "--samples" in done.stderr
+
+
+def test_many_groups_of_unknown_parents_keep_the_cap(tmp_path):
+    random, size, cohort = np.random.default_rng(0), 12_000, 3000
+    ids, start = (
+        np.char.add("A", np.arange(size).astype(str)),
+        (np.arange(size) // cohort - 1) * cohort,
+    )
+    sire, dam = (ids[start + random.integers(*ends, size)] for ends in ((0, 300), (1500, cohort)))
+    groups = np.char.add("G", random.integers(0, 300, size).astype(str))
+    dam = np.where((start < 0) | (random.random(size) < 0.15), groups, dam)
+    table = pd.DataFrame({"id": ids, "sire": np.where(start < 0, "0", sire), "dam": dam})
+    table.to_csv(tmp_path / "pedigree.csv", index=False)
+    table[["id"]].assign(y=random.normal(size=size)).to_csv(tmp_path / "y.csv", index=False)
+    fit = "fit - y.csv --id id --pedigree pedigree.csv --parent-groups G* --tolerance 0.1 --out out"
+    under_the_least_cap(tmp_path, *fit.split(), first="400MB")

@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from bench import random_designs
 from mvgs_dask.design.selection_signs import selection_in
 from tests import trials
 from tests.estimators.trials import problem_of
@@ -171,3 +172,25 @@ def test_a_resumed_fit_repeats_the_unbroken_one(route, tmp_path, caplog):
         resumed = trials.fit(GENOTYPES, records, checkpoint=tmp_path, **options)
     assert "Resuming after sweep 3" in caplog.text
     assert error(resumed.gebv, unbroken.gebv) < 1e-5
+
+
+@pytest.mark.parametrize("seed", [3, 9, 12, 20])
+def test_random_designs_converge_whatever_the_order_of_rows_and_the_seed(seed):
+    assert random_designs.fitted([seed], 30)[0]["Converged"]
+    assert random_designs.moved(seed) < 0.01
+
+
+def test_many_traits_with_few_factors_help_to_predict_one_that_is_missing():
+    random = np.random.default_rng(0)
+    genetic = trials.normal(random, trials.relationship(GENOTYPES), 2).T
+    scores = genetic + 0.5 * random.normal(size=genetic.shape)
+    table = pd.DataFrame(
+        scores @ random.normal(size=(2, 40)) + 0.03 * random.normal(size=(200, 40))
+    )
+    table = table.add_prefix("y1").assign(line=GENOTYPES.index, env="E0")
+    table.insert(
+        0, "y0", np.where(np.arange(200) < 60, np.nan, genetic[:, 0] + random.normal(size=200))
+    )
+    together, alone = (trials.fit(GENOTYPES, own) for own in (table, table[["line", "env", "y0"]]))
+    gains = [np.corrcoef(fit.gebv[:60, 0], genetic[:60, 0])[0, 1] for fit in (together, alone)]
+    assert together.converged and gains[0] > max(gains[1] + 0.1, 0.85)

@@ -127,3 +127,18 @@ def test_cross_validation_shows_each_part_as_it_would_be_alone(herd):
     typed = held["id"].isin(mvgs.open_genotypes(herd / "genotypes.bed").lines)
     assert np.array_equal(held["genetic_value_markers"].notna(), typed)
     assert both.accuracy["n_genotyped"][0] == typed.sum()
+
+
+def test_crosses_among_a_list_leave_out_its_ungenotyped_animals(herd):
+    calls = mvgs.open_genotypes(herd / "genotypes.bed")
+    fit = mvgs.fit(
+        calls,
+        herd / "phenotypes.csv",
+        variances=herd / "truth",
+        reliability="none",
+        **options(herd),
+    )
+    best = mvgs.select(fit, top=100)["id"]
+    crosses = mvgs.cross(fit, calls, parents=best)
+    assert set(crosses["parent_1"]) | set(crosses["parent_2"]) == set(best) & set(calls.lines)
+    assert any("no genotypes" in warning for warning in crosses.attrs["warnings"])

@@ -1,6 +1,7 @@
 """The lines that are offered as parents, and their sexes."""
 
 import re
+from itertools import compress
 from os import PathLike
 from typing import Any
 
@@ -38,6 +39,13 @@ def offered_parents(
         else:
             names, source = [str(name) for name in wanted], "--parents"
             sexes = np.zeros(len(names), np.int8)
+        if "genotyped" in model:  # single-step ranks the others too
+            lacking = np.isin(names, model["line"].to_numpy()) & ~np.isin(names, lines)
+            if lacking.any() and not lacking.all():
+                notes.drop(
+                    "parents", "no genotypes", int(lacking.sum()), list(compress(names, lacking))
+                )
+                names, sexes = list(compress(names, ~lacking)), sexes[~lacking]
         positions, first = np.unique(_located(names, index, source, notes), return_index=True)
         sexes = sexes[first]
     if "sex" in model:
