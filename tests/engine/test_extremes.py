@@ -46,6 +46,7 @@ def test_any_unit_gives_the_same_values_or_is_refused(power):
 @pytest.mark.parametrize("weight", [1e3, 1e12])
 def test_one_very_heavy_weight_counts_in_full_and_spares_the_other_columns(weight, method):
     options = {"weights": "w", "method": method, "outliers": "keep"}
+    options["covariance"] = "us" if method == "pegs" else "auto"  # cs would tie the columns
     usual, heavy = trials.fit(GENOTYPES, RECORDS, **options), RECORDS.copy()
     heavy.loc[5, "w"] = weight
     fit = trials.fit(GENOTYPES, heavy, **options)

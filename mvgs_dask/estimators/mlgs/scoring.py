@@ -31,6 +31,7 @@ from mvgs_dask.model.variances import Variances
 from mvgs_dask.model.zero_variances import report_zeros
 from mvgs_dask.solvers.interface import Likelihood, Solved, Solver, Task
 from mvgs_storage.common.errors import InputError
+from mvgs_storage.common.resources import require
 
 _TYPICAL_STEPS = 12
 _EXACT_WORK = 1e10  # operations up to which the traces are always exact
@@ -63,6 +64,8 @@ def estimate_by_mlgs(problem: Problem) -> Solution:
 class Scoring(VarianceUpdate):
     def __init__(self, problem: Problem, task: Task, solver: Solver) -> None:
         self._problem, self._layout = problem, task.layout
+        job = f"Probing the relationships of {task.layout.sizes.tested:,} lines"
+        require(probing_bytes(task.layout.sizes.tested), task.run.memory, job)
         self._spectrum, self._simulates = spectrum_of(task.layout), task.samples > 0
         for term, mean in zip(task.model.related, self._spectrum.means, strict=True):
             if mean <= 1e-6 * term.relationship.mean_diagonal:
@@ -313,5 +316,5 @@ def _bytes(sizes: ModelSizes, n_terms: int) -> float:
     in_blocks = 8.0 * sizes.columns * sizes.traits * n_terms * 100
     sample = 60.0 * min(sizes.cells * sizes.columns, sizes.pairs, MOST_ENTRIES)
     held = sizes.observations * 12.0 + 4.0 * sizes.records * (sizes.traits + 1)
-    passing = max(probing_bytes(sizes.tested), 30.0 * sizes.observations)
+    passing = 30.0 * sizes.observations
     return covariances + in_blocks + sample + held + passing
