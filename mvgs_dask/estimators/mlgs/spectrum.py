@@ -3,7 +3,7 @@
 It is all that MLGS needs to know of them. Several relationships share the eigenvectors of their
 usual mix, on which each is taken to be diagonal. Those of low rank, as through a hybrid's parents,
 would blend there, so each first gets directions of its own. A small matrix is decomposed. A large
-one is probed by Lanczos quadrature (Ubaru, Chen and Saad 2017), with signs that are fixed.
+one is probed by Lanczos quadrature, with random signs that depend on no option.
 """
 
 from collections.abc import Callable, Sequence
