@@ -4,17 +4,15 @@ It has three layers. The first inverts the covariance between the traits of each
 B, adds the strongest directions in which a line's records covary, by Woodbury's identity. The third
 damps the relationships' leading eigenvectors U: M^-1 = (I - B U G U') B (I - U G U' B). That is
 positive definite for any G, and G is chosen to make it exact if all lines had the average B.
-Around them all, the means of blocks and other factors are damped alike.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from mvgs_dask.linalg.roots import quick_eigh
-from mvgs_dask.model.terms import Incidence
 from mvgs_dask.model.variances import RESIDUAL
 from mvgs_dask.solvers.layout import Layout
 from mvgs_dask.solvers.products import add_effects, level_sums, mixed
@@ -22,8 +20,6 @@ from mvgs_dask.solvers.products import add_effects, level_sums, mixed
 MOST_DIRECTIONS = 8  # of the second layer
 _UNSHARED = 0.5  # of the genetic variance that U leaves: what relatives do not share
 _RIDGE = 1e-8
-
-_Damping = tuple[Incidence, np.ndarray]
 
 
 class Leading(NamedTuple):
@@ -76,27 +72,12 @@ class Preconditioner:
             column = design.column
             actual = of_record.diagonal()[column] + matrices[-1].diagonal()[column] / design.weight
             self._scale = np.sqrt(typical.diagonal()[column] / actual)
-        spread = typical.diagonal() + np.square(self._loadings).sum(axis=1)
-        self._of_levels = list(_level_damping(layout, matrices, spread))
         total = self._absorb_lines()
         if self._vectors.size:
             self._find_damping(total / layout.sizes.tested, leading.values, matrices)
 
     def __call__(self, vectors: np.ndarray) -> np.ndarray:
         """M^-1 @ vectors."""
-        if not self._of_levels:
-            return self._between_lines(vectors)
-        vectors = self._between_lines(self._between_levels(vectors.copy(), self._of_levels))
-        return self._between_levels(vectors, self._of_levels[::-1])
-
-    def _between_levels(self, vectors: np.ndarray, dampings: list[_Damping]) -> np.ndarray:
-        """In place."""
-        for incidence, shares in dampings:
-            sums = level_sums(incidence, self._layout.design, vectors)
-            add_effects(incidence, self._layout.design, sums * -shares, vectors)
-        return vectors
-
-    def _between_lines(self, vectors: np.ndarray) -> np.ndarray:
         weighed = self._within_lines(vectors)
         if not self._vectors.size:
             return weighed
@@ -161,17 +142,6 @@ class Preconditioner:
         signals = np.array([((own @ rotation) * rotation).sum(axis=0) for own in whitened])
         self._basis = (axes / roots) @ rotation
         self._damping = 1 - (1 + values.T @ np.maximum(signals, 0)) ** -0.5
-
-
-def _level_damping(
-    layout: Layout, matrices: list[np.ndarray], spread: np.ndarray
-) -> Iterator[_Damping]:
-    """For each factor, such as blocks, the share of a level's sum to take from each record."""
-    ones = np.ones((layout.sizes.observations, 1))
-    for term, levels, matrix in zip(layout.terms[:-1], layout.levels, matrices, strict=False):
-        if not term.by_line and term.incidence.codes.ndim == 1 and term.incidence.values is None:
-            counts = np.maximum(level_sums(levels.incidence, layout.design, ones), 1)
-            yield levels.incidence, (1 - (1 + counts * matrix.diagonal() / spread) ** -0.5) / counts
 
 
 def _strongest(of_line: np.ndarray, of_record: np.ndarray, layout: Layout) -> np.ndarray:
