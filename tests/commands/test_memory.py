@@ -33,11 +33,13 @@ def under_the_least_cap(folder, *arguments, first="100MB", within=np.inf):
     """A step that lacks memory names the cap that it needs, and none passes the cap that it has."""
     cap = first
     for _ in range(6):
-        done, peak = run(folder, *arguments, "--memory", cap)
+        # A late step may refuse after a checkpoint has been written.
+        done, peak = run(folder, *arguments, "--overwrite", "--memory", cap)
         assert cap == "100MB" or peak <= parse_size(cap)  # the interpreter alone passes 100MB
         if done.returncode != 2:
             break
-        cap = re.search(r"at least (\w+) of memory", done.stderr)[1]
+        assert (named := re.search(r"at least (\w+) of memory", done.stderr)), done.stderr
+        cap = named[1]
     assert done.returncode == 0 and cap != first, done.stderr
     assert parse_size(cap) <= within * peak
     return parse_size(cap)
