@@ -36,9 +36,10 @@ def run_in(source: Path, script: str, *arguments: str) -> Any:
     return json.loads(output.splitlines()[-1])
 
 
-def call_in(revision: str, function: str, *arguments: Any) -> Any:
+def call_in(revision: str | Path, function: str, *arguments: Any) -> Any:
     """`function` is named as "module:name"; it takes and gives what JSON can hold."""
-    return run_in(checkout(revision), _CALL, function, json.dumps(arguments))
+    source = revision if isinstance(revision, Path) else checkout(revision)
+    return run_in(source, _CALL, function, json.dumps(arguments))
 
 
 def _output(command: list[str], cwd: Path = ROOT, **options: Any) -> bytes:

@@ -55,7 +55,10 @@ def _is_loopback(address: str) -> bool:
 
 
 def tls_settings(folder: Path) -> dict[str, Any]:
-    """Dask's settings for TLS, with a new key and self-signed certificate in `folder`."""
+    """Dask's settings for TLS, with a new key and self-signed certificate in `folder`.
+
+    That of `Security.temporary` is valid from this second, so a node whose clock lags refuses it.
+    """
     from cryptography import x509
     from cryptography.hazmat.primitives import hashes
     from cryptography.hazmat.primitives.asymmetric import ec

@@ -8,7 +8,7 @@ import pandas as pd
 
 from mvgs_dask.design.column_names import is_unnamed
 from mvgs_dask.design.names import NameIndex, sorted_levels
-from mvgs_dask.design.record_options import RecordOptions
+from mvgs_dask.design.usable_records import RecordOptions
 from mvgs_dask.design.variables import Variables
 from mvgs_storage.common.errors import InputError, Notes
 from mvgs_storage.stores.phenotype_store import open_table

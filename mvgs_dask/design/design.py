@@ -118,6 +118,16 @@ class Design:
             return intercept
         return sparse.csr_array(sparse.hstack([intercept, self.fixed[column].matrix], format="csr"))
 
+    def named_effects(self, names: list[str], fixed: tuple[np.ndarray, ...]) -> np.ndarray:
+        """Names x K, in the traits' units, out of each column's effects; zero where aliased."""
+        effects = np.zeros((len(names), self.n_columns))
+        for column, estimates in enumerate(fixed if names else ()):
+            own = self.fixed_names(column)
+            for at, name in enumerate(names):
+                for spelling in {name, f"center({name})"}.intersection(own):
+                    effects[at, column] = estimates[own.index(spelling)]
+        return effects * self.scale
+
     def fixed_names(self, column: int) -> tuple[str, ...]:
         return ("Intercept", *(self.fixed[column].names if self.fixed else ()))
 

@@ -16,12 +16,11 @@ from mvgs_dask.design.hybrid_column import with_hybrid_column
 from mvgs_dask.design.line_column import require_header
 from mvgs_dask.design.names import NameIndex, combined, sorted_levels
 from mvgs_dask.design.positions import read_positions
-from mvgs_dask.design.record_options import RecordOptions
 from mvgs_dask.design.repeats import check_unused_columns, report_repeats
 from mvgs_dask.design.reshaping import Shaped, as_records
 from mvgs_dask.design.roles import Roles, assign_roles, named_columns, random_columns
 from mvgs_dask.design.screening import Screen, identifiable
-from mvgs_dask.design.usable_records import Records
+from mvgs_dask.design.usable_records import RecordOptions, Records
 from mvgs_dask.design.variables import Variables, filled_levels, fixed_subset
 from mvgs_storage.common import limits
 from mvgs_storage.common.errors import InputError, Notes

@@ -8,21 +8,6 @@ from scipy import sparse
 from mvgs_dask.design.design import Design, FixedEffects, RandomFactor
 
 
-def of_columns(design: Design, columns: np.ndarray) -> Design:
-    """The part in these ascending columns."""
-    rows = np.flatnonzero(np.isin(design.column, columns))
-    return replace(
-        _of_rows(design, rows),
-        traits=design.traits[columns],
-        envs=design.envs[columns],
-        starts=np.concatenate([[0], np.cumsum(design.counts[columns])]),
-        mean=design.mean[columns],
-        scale=design.scale[columns],
-        weight_unit=design.weight_units[columns],
-        fixed=tuple(design.fixed[column] for column in columns) if design.fixed else (),
-    )
-
-
 def pooled(design: Design) -> Design:
     """One column for each trait: a main effect, with each environment's other effects kept."""
     traits = np.array(list(dict.fromkeys(design.traits)), object)

@@ -21,7 +21,7 @@ from mvgs_dask.design.names import (
     sorted_levels,
     with_levels,
 )
-from mvgs_dask.design.record_options import RecordOptions
+from mvgs_dask.design.usable_records import RecordOptions
 from mvgs_storage.common import limits
 from mvgs_storage.common.errors import InputError, Notes, suggestion
 from mvgs_storage.common.resources import require

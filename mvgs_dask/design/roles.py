@@ -8,9 +8,9 @@ from typing import Any
 from mvgs_dask.design.formula import Formula, Term, names_in, sides, summed
 from mvgs_dask.design.line_column import find_line_column
 from mvgs_dask.design.names import NameIndex
-from mvgs_dask.design.record_options import RecordOptions
 from mvgs_dask.design.reshaping import Shaped
 from mvgs_dask.design.traits import default_traits
+from mvgs_dask.design.usable_records import RecordOptions
 from mvgs_dask.options import KERNELS
 from mvgs_storage.common.errors import InputError, Notes, suggestion
 from mvgs_storage.tables.cell_text import listed

@@ -12,7 +12,7 @@ from mvgs_dask.estimators.mlgs.scoring import estimate_by_mlgs
 from mvgs_dask.estimators.problem import Estimator, Problem, Solution
 from mvgs_dask.model.standard_terms import related_keys
 from mvgs_dask.model.variances import Variances
-from mvgs_dask.relationships.mixture import Mixture
+from mvgs_dask.relationships.explicit import Mixture
 from mvgs_dask.solvers.interface import LIKELIHOOD_ROUTES, SWEEP_ROUTES
 from mvgs_storage.common.errors import Notes
 

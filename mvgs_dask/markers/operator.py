@@ -15,12 +15,12 @@ from mvgs_dask.markers.sources import (
     StoredMarkers,
     aligned_zeros,
     chunk_span,
+    in_threads,
     new_rows,
     padded,
     read_all,
     stride_bytes,
 )
-from mvgs_dask.markers.threads import in_threads
 from mvgs_storage.common.resources import blas_threads, headroom, machine_cores
 from mvgs_storage.stores.genotype_store import GenotypeStore
 

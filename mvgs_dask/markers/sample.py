@@ -7,11 +7,18 @@ from scipy.linalg import blas, eigh
 
 from mvgs_dask.linalg.tiles import mirror_lower
 from mvgs_dask.markers.blocks import GRAM_LINES, GRAM_MARKERS, Block
-from mvgs_dask.markers.sources import Source, StoredMarkers, aligned_zeros, padded, read_all
-from mvgs_dask.markers.threads import in_threads
+from mvgs_dask.markers.sources import (
+    Source,
+    StoredMarkers,
+    aligned_zeros,
+    in_threads,
+    padded,
+    read_all,
+)
 
 _MOST_FILES = 16  # per chunk, so that a sample of millions of lines is not a pass over them
 _RUN = 5120  # markers whose effects are copied at a time
+_LEAST_SHIFT = 1e-4  # of the largest eigenvalue, so that float32 resolves the difference
 
 
 class Sample:
@@ -86,3 +93,24 @@ def _draw(source: Source, lines: np.ndarray, size: int, random: np.random.Genera
         enough = np.searchsorted(np.cumsum(np.bincount(files)[order]), size) + 1
         lines = lines[np.isin(files, order[: max(enough, _MOST_FILES)])]
     return np.sort(random.choice(lines, size, replace=False))
+
+
+class SampleInverse:
+    """(C + (ridge + shift) I)^-1, with C = Z'Z / n for the sample's n lines.
+
+    The shift stands for the variance in the directions that the sample does not span. By
+    Woodbury's identity only an n x n matrix is decomposed, however many markers there are.
+    """
+
+    def __init__(self, sample: Sample) -> None:
+        self._sample = sample
+        values, self._vectors = sample.components
+        self._values = np.maximum(values, 0) / sample.n_lines
+        self._shift = max(np.median(self._values), _LEAST_SHIFT * self._values[-1])
+
+    def times(self, gradients: np.ndarray, ridge: np.ndarray) -> np.ndarray:
+        """For directions x markers, each direction with its ridge."""
+        shifts = (ridge + self._shift).astype(np.float32)[:, None]
+        along = self._sample.values(gradients.T) @ self._vectors
+        along /= (self._values + shifts) * self._sample.n_lines
+        return (gradients - self._sample.transposed(self._vectors @ along.T).T) / shifts

@@ -1,13 +1,16 @@
 """Where marker blocks come from: a genotype store, or a factor of a relationship matrix."""
 
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from mvgs_dask.kernels.decode import select_packed
 from mvgs_dask.kernels.products import LINE_UNIT
-from mvgs_dask.markers.threads import in_threads
+from mvgs_storage.common.resources import blas_threads
 from mvgs_storage.stores.encoding import dtype_of, row_bytes, width_of
 from mvgs_storage.stores.genotype_store import GenotypeStore
 
@@ -161,3 +164,14 @@ def read_all(source: Source, lines: np.ndarray) -> np.ndarray:
 
     in_threads(read, range(n_chunks(source)), source.threads)
     return rows
+
+
+def in_threads(function: Callable[[Any], None], tasks: Sequence[Any], threads: int) -> None:
+    """Call `function` for each task. BLAS keeps to one thread, which would else fight these."""
+    with blas_threads(1):
+        if min(threads, len(tasks)) <= 1:
+            for task in tasks:
+                function(task)
+            return
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(function, tasks))

@@ -19,7 +19,7 @@ from mvgs_dask.design.replication import LEAST_REPEATS, lines_per_column
 from mvgs_dask.model.sharing import Shared
 from mvgs_dask.model.terms import Incidence, Term
 from mvgs_dask.model.variances import TermKey
-from mvgs_dask.relationships.identity import Identity
+from mvgs_dask.relationships.explicit import Identity
 from mvgs_storage.common.errors import Notes
 from mvgs_storage.tables.cell_text import listed
 

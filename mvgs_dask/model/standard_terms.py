@@ -22,7 +22,7 @@ from mvgs_dask.model.sharing import Shared
 from mvgs_dask.model.terms import Incidence, Term
 from mvgs_dask.model.variances import LINE, PERMANENT, RESIDUAL, Kind, TermKey, Variances
 from mvgs_dask.options import ModelOptions
-from mvgs_dask.relationships.identity import Identity
+from mvgs_dask.relationships.explicit import Identity
 from mvgs_dask.relationships.relationship import Relationship
 
 # Further terms for a design. Folds and single traits have designs of their own, so what belongs to

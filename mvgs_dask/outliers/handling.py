@@ -80,7 +80,6 @@ class OutlierCheck:
         summary = {
             "n_records": design.n_observations,
             "n_columns": design.n_columns,
-            "method": problem.options.method,
             "line_effect": bool(problem.options.line_effect),
             "outliers": naming.summarise(dropped, kept, design.lines),
         }

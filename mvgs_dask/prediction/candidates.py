@@ -212,9 +212,7 @@ class Candidates:
     @property
     def _genetic_terms(self) -> list[str]:
         """Those in the breeding value, which come first."""
-        return self._terms[
-            : self._dataset["standardised_covariance"].attrs.get("in_breeding_value")
-        ]
+        return self._terms[: self._dataset["standardised_covariance"].attrs["in_breeding_value"]]
 
     def _exact(
         self, sums: np.ndarray, weights: np.ndarray | None, total: bool

@@ -12,17 +12,12 @@ NAMES_AT_ONCE = 2**16
 
 def genetic_values(dataset: xr.Dataset, rows: np.ndarray) -> np.ndarray:
     """All genetic terms and the line effect of a fit's lines, for ascending rows."""
-    if "genetic_value" in dataset:
-        return read_rows(dataset["genetic_value"], rows)
-    values = read_rows(dataset["gebv"], rows)
-    if "line_effects" in dataset:  # which are unknown in environments without records
-        values += np.nan_to_num(read_rows(dataset["line_effects"], rows))
-    return values
+    return read_rows(dataset.get("genetic_value", dataset["gebv"]), rows)
 
 
 def has_other_values(dataset: xr.Dataset) -> bool:
     """Whether the lines' genetic values differ from their breeding values."""
-    return "genetic_value" in dataset or "line_effects" in dataset
+    return "genetic_value" in dataset
 
 
 def rows_of(dataset: xr.Dataset, names: np.ndarray) -> np.ndarray:

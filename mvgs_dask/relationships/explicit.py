@@ -1,13 +1,16 @@
-"""Relationships that are held as a lines x lines matrix."""
+"""Relationships that need no genotypes: none, a matrix, or a mixture of others."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy import sparse
 
 from mvgs_dask.linalg.tiles import TILE, row_tiles
-from mvgs_dask.relationships.relations import Relations
+from mvgs_dask.relationships.relations import CandidateSource, Relations
 from mvgs_dask.relationships.relationship import GeneticEffects, Relationship
+from mvgs_storage.common.errors import InputError
 
 
 class Explicit(Relationship):
@@ -72,3 +75,76 @@ class Explicit(Relationship):
     ) -> None:
         places = [model["kernel_name"].to_numpy().tolist().index(name) for name in names]
         candidates.add_kernels(values, names, model["coefficients"][places].to_numpy())
+
+
+class Identity(Relationship):
+    """A = I."""
+
+    stored_as = ("identity",)
+    name = "identity"
+    independent = has_precision = True
+    held = False
+
+    def __init__(self, n_levels: int) -> None:
+        self.n_levels = n_levels
+        self.fingerprint = f"identity:{n_levels}"
+
+    def product(self, coefficients: np.ndarray) -> np.ndarray:
+        return np.array(coefficients, np.float64)
+
+    def between(self, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+        return (rows[:, None] == others).astype(np.float64)
+
+    def diagonal(self) -> np.ndarray:
+        return np.ones(self.n_levels)
+
+    def matrix(self, rows: np.ndarray, dtype: type = np.float64) -> np.ndarray:
+        return np.eye(len(rows), dtype=dtype)
+
+    def precision(self) -> sparse.csr_array:
+        return sparse.eye_array(self.n_levels, format="csr")
+
+    def sampler(self, rows: np.ndarray) -> "_AsDrawn":
+        return _AsDrawn(len(rows))
+
+    @classmethod
+    def open_candidates(cls, model: xr.Dataset, candidates: CandidateSource) -> Relations:
+        raise InputError("A fit with --kinship identity knows nothing of other lines.")
+
+
+@dataclass(frozen=True)
+class _AsDrawn:
+    size: int
+
+    def __call__(self, standard: np.ndarray) -> np.ndarray:
+        return standard
+
+
+class Mixture(Relationship):
+    """A = the sum of share_t A_t: terms whose covariances are multiples of one."""
+
+    name = "genetic"
+
+    def __init__(self, parts: list[tuple[Relationship, float]]) -> None:
+        self._parts = parts
+        self.n_levels, self.store = parts[0][0].n_levels, parts[0][0].store
+        self.mean_diagonal = sum(share * part.mean_diagonal for part, share in parts)
+        self.centred = all(part.centred for part, _ in parts)
+        self.fingerprint = "+".join(f"{share:.4f} {part.fingerprint}" for part, share in parts)
+
+    def product(self, coefficients: np.ndarray) -> np.ndarray:
+        return np.sum([share * part.product(coefficients) for part, share in self._parts], axis=0)
+
+    def between(self, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+        return np.sum([share * part.between(rows, others) for part, share in self._parts], axis=0)
+
+    def diagonal(self) -> np.ndarray:
+        return np.sum([share * part.diagonal() for part, share in self._parts], axis=0)
+
+    def matrix(self, rows: np.ndarray, dtype: type = np.float64) -> np.ndarray:
+        total: np.ndarray = np.zeros((len(rows), len(rows)), dtype)
+        for part, share in self._parts:
+            own = part.matrix(rows, dtype)
+            own *= share
+            total += own
+        return total

@@ -9,7 +9,7 @@ import xarray as xr
 from mvgs_dask.markers.operator import MarkerMatrix
 from mvgs_dask.options import RunOptions
 from mvgs_dask.relationships.additive import Additive
-from mvgs_dask.relationships.identity import Identity
+from mvgs_dask.relationships.explicit import Identity
 from mvgs_dask.relationships.kinship import open_kinship
 from mvgs_dask.relationships.nonadditive import NonAdditive, kernel_bytes
 from mvgs_dask.relationships.relationship import Relationship

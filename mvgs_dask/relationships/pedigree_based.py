@@ -130,14 +130,16 @@ class Pedigree(Relationship):
             self.ancestry.descended(values)
         return values
 
-    def fixed_part(self, names: list[tuple[str, ...]], fixed: tuple[np.ndarray, ...]) -> np.ndarray:
-        """Of `effect_names` x K, from each column's fixed effects; zero where one is aliased."""
-        effects = np.zeros((len(self.effect_names), len(fixed)))
-        for column, (own, estimates) in enumerate(zip(names, fixed, strict=True)):
-            for at, name in enumerate(self.effect_names):
-                for spelling in {name, f"center({name})"}.intersection(own):
-                    effects[at, column] = estimates[own.index(spelling)]
-        return effects
+    def with_origin(self, values: np.ndarray, effects: np.ndarray) -> np.ndarray:
+        if effects.any():
+            values += self.shares(effects)
+        if self.origin.base is None:
+            return np.zeros(values.shape[1])
+        return values[self.origin.base].mean(axis=0, dtype=np.float64)
+
+    def origin_variables(self, effects: np.ndarray, centre: np.ndarray) -> dict[str, np.ndarray]:
+        means = {"genotyped_mean": effects[-1]} if len(self.genotyped) else {}
+        return {"founder_value": -centre} | means
 
     def keep(
         self, model: xr.Dataset, effects: GeneticEffects, scale: np.ndarray, tested: np.ndarray

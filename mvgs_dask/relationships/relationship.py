@@ -138,6 +138,19 @@ class Relationship(ABC):
         assert effects.coefficients is not None
         return self.product(effects.coefficients)
 
+    @property
+    def effect_names(self) -> list[str]:
+        """Of the fixed effects that count in the term's values, such as groups of parents."""
+        return []
+
+    def with_origin(self, values: np.ndarray, effects: np.ndarray) -> np.ndarray:
+        """Add the `effects` of those (names x K) to the values; give their mean in the base."""
+        return values.mean(axis=0, dtype=np.float64)
+
+    def origin_variables(self, effects: np.ndarray, centre: np.ndarray) -> dict[str, np.ndarray]:
+        """What a model must keep of the same effects and of that mean, for new lines."""
+        return {}
+
     def from_base(self, values: np.ndarray) -> np.ndarray:
         """Levels x any, as deviations from where the fit's values have their zero."""
         return values - values.mean(axis=0)

@@ -13,8 +13,7 @@ from scipy import optimize
 from mvgs_dask.covariance.structure import symmetric_root
 from mvgs_dask.estimators.problem import Problem
 from mvgs_dask.linalg.tiles import row_tiles
-from mvgs_dask.model.mixed_model import MixedModel
-from mvgs_dask.model.sizes import ModelSizes
+from mvgs_dask.model.mixed_model import MixedModel, ModelSizes
 from mvgs_dask.model.variances import Variances
 from mvgs_dask.pedigree import information_flow
 from mvgs_dask.pedigree.information_flow import error_shares, inverses, weakened

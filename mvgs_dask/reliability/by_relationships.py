@@ -9,7 +9,7 @@ import xarray as xr
 from mvgs_dask.design.replication import opens_cell
 from mvgs_dask.estimators.problem import Problem
 from mvgs_dask.linalg.tiles import row_tiles
-from mvgs_dask.model.sizes import ModelSizes
+from mvgs_dask.model.mixed_model import ModelSizes
 from mvgs_dask.model.variances import Variances
 from mvgs_dask.relationships.nonadditive import NonAdditive
 from mvgs_dask.relationships.stored_markers import genotypes_of, training_variables

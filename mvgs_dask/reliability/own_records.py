@@ -159,7 +159,7 @@ class Approximation:
     def from_dataset(cls, dataset: xr.Dataset) -> "Approximation":
         loadings, readings = dataset["group_loadings"], dataset["group_readings"]
         own = OwnRecords(*dataset["own_noise"].to_numpy())
-        return cls(own, loadings.to_numpy(), readings.to_numpy(), readings.attrs.get("kinds", 1))
+        return cls(own, loadings.to_numpy(), readings.to_numpy(), readings.attrs["kinds"])
 
     @blas_threads(1)  # the matrices are many and small
     def reliabilities(

@@ -11,7 +11,7 @@ import numpy as np
 from mvgs_dask.cluster.tasks import share_and_run, task_seed
 from mvgs_dask.estimators.problem import Problem
 from mvgs_dask.model.drawing import Drawing
-from mvgs_dask.model.sizes import ModelSizes
+from mvgs_dask.model.mixed_model import ModelSizes
 from mvgs_dask.model.variances import Variances
 from mvgs_dask.solvers.choosing import choose
 from mvgs_dask.solvers.interface import Effects, Solved, Solver

@@ -11,7 +11,7 @@ import xarray as xr
 
 from mvgs_dask.design.design import Design
 from mvgs_dask.linalg.tiles import row_tiles
-from mvgs_dask.model.sizes import ModelSizes
+from mvgs_dask.model.mixed_model import ModelSizes
 from mvgs_dask.reliability.own_records import PER_LINE, Approximation
 from mvgs_dask.reliability.share import share
 from mvgs_storage.common.errors import Notes

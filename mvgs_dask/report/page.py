@@ -19,9 +19,8 @@ from mvgs_dask.breeding.selection.ranking import select
 from mvgs_dask.breeding.selection.targets import Environments, describe_weights
 from mvgs_dask.prediction.known_lines import has_other_values
 from mvgs_dask.report import page_tables, plain_words, plots, residual_plots, trait_correlations
-from mvgs_dask.report.connections import describe
-from mvgs_dask.report.field_maps import field_maps
-from mvgs_dask.report.genetic_trend import trend_section
+from mvgs_dask.report.plots import describe, trend_section
+from mvgs_dask.report.residual_plots import field_maps
 from mvgs_dask.results.field_values import stored_plots
 from mvgs_dask.results.fit_result import Fit
 from mvgs_dask.results.residual_table import stored_residuals

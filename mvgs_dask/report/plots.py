@@ -2,21 +2,22 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse.csgraph import connected_components
 
-from mvgs_dask.breeding.selection.measures import line_measures, trait_models
+from mvgs_dask.breeding.selection.measures import line_measures, line_pieces, trait_models
 from mvgs_dask.design.design import column_labels
 from mvgs_dask.report.charts import dot_rows, histogram, scatter
-from mvgs_dask.report.connections import shared_lines
 from mvgs_dask.report.diversity_plot import diversity
 from mvgs_dask.report.heat_map import DIVERGING, SEQUENTIAL, Colouring, clustered_order, heat_map
 from mvgs_dask.report.residual_plots import residuals
 from mvgs_dask.report.svg import BLUE, GREY, ORANGE, Canvas, Plot, Scale, draw_axes, shortened
 from mvgs_dask.report.trait_correlations import genetic_correlations
 from mvgs_dask.results.fit_result import Fit
-from mvgs_dask.results.result_tables import variance_table
+from mvgs_dask.results.result_tables import trend_table, variance_table
 from mvgs_storage.common.errors import InputError
 from mvgs_storage.tables.cell_text import listed
 
@@ -149,3 +150,67 @@ def accuracy(table: pd.DataFrame) -> Plot:
     names = ("Accuracy of the simpler model", "Accuracy of this model")
     x, y = both["accuracy_univariate"], both["accuracy"]
     return scatter("Accuracy", x, y, names, np.array([], int), diagonal=True).finish(data)
+
+
+def trend_section(fit: Fit, traits: list[str]) -> dict[str, Any]:
+    """The base in words and a picture for each trait, with its environments averaged."""
+    dataset = fit.dataset
+    if "cohort" not in dataset:
+        return {"base": "the mean of all lines", "trend": None}
+    table, across = trend_table(dataset), str(dataset["cohort"].attrs["name"])
+    means = table.groupby(["trait", "cohort"])[["gebv", "n_individuals"]].mean()
+    plots = {trait: _plot(means.loc[trait], trait, across) for trait in traits}
+    return {
+        "base": dataset["parent_rows"].attrs["base"],
+        "trend": plots if table["cohort"].nunique() > 1 else None,
+    }
+
+
+def _plot(means: pd.DataFrame, trait: str, across: str) -> Plot:
+    cohorts, values = means.index.to_numpy(float), means["gebv"].to_numpy()
+    canvas = Canvas(f"Genetic trend of {trait}", 460, 280)
+    x, y = Scale.around(cohorts, 70, 445), Scale.around(np.append(values, 0), 235, 12)
+    draw_axes(canvas, x, y, (across, "Mean breeding value"), x.ticks(1))
+    canvas.line(x.start, y(0), x.stop, y(0), GREY)
+    points = " ".join(f"{a:.1f},{b:.1f}" for a, b in zip(x(cohorts), y(values), strict=True))
+    canvas.add("polyline", points=points, fill="none", stroke=BLUE, stroke_width=2)
+    for cohort, value, count in zip(cohorts, values, means["n_individuals"], strict=True):
+        tip = f"{cohort:.0f}: {value:.3g}, the mean of {count:,.0f}"
+        canvas.add("circle", tip=tip, cx=float(x(cohort)), cy=float(y(value)), r=3.5, fill=BLUE)
+    return canvas.finish(means)
+
+
+def shared_lines(fit: Fit) -> pd.DataFrame:
+    """Lines with records in both of two environments (traits, in a fit without environments)."""
+    dataset = fit.dataset
+    envs = dataset["env"].to_numpy()
+    codes, names = pd.factorize(envs if any(envs) else dataset["trait"].to_numpy())
+    # A bit per line keeps 200,000 lines in 400 environments at 10 MB.
+    bits = np.zeros((len(names), -(-dataset.sizes["line"] // 64) * 8), np.uint8)
+    for piece in line_pieces(dataset):
+        tested = np.ascontiguousarray((dataset["n_records"].variable[piece].to_numpy() > 0).T)
+        packed = np.packbits(tested, axis=1)
+        first = piece.start // 8
+        np.bitwise_or.at(bits[:, first : first + packed.shape[1]], codes, packed)
+    with_records = bits.any(axis=1)
+    words, names = bits.view(np.uint64)[with_records], names[with_records]
+    shared = np.empty((len(words), len(words)), np.int64)
+    for place, own in enumerate(words):
+        counts = np.bitwise_count(words[place:] & own).sum(axis=1, dtype=np.int64)
+        shared[place, place:] = shared[place:, place] = counts
+    return pd.DataFrame(shared, names, names)
+
+
+def describe(shared: pd.DataFrame) -> str:
+    pairs = shared.to_numpy()[np.triu_indices(len(shared), 1)]
+    if not pairs.any():
+        return "No two share a line, so only the relationships between lines connect them."
+    if pairs.min() == pairs.max():
+        return f"Each pair shares {pairs[0]:,} lines."
+    text = f"Pairs share {pairs.min():,} to {pairs.max():,} lines (median {np.median(pairs):,.0f})."
+    if not pairs.all():
+        text += f" Pairs that share none: {np.sum(pairs == 0):,} of {len(pairs):,}."
+    n_groups = connected_components(shared.to_numpy() > 0, directed=False)[0]
+    if n_groups > 1:
+        text += f" They form {n_groups:,} groups that only the relationships between lines connect."
+    return text

@@ -9,8 +9,6 @@ from mvgs_dask.design.design import Design
 from mvgs_dask.estimators.problem import Problem, Solution
 from mvgs_dask.model.mixed_model import in_units
 from mvgs_dask.model.variances import RESIDUAL
-from mvgs_dask.relationships.pedigree_based import Pedigree
-from mvgs_dask.results.pedigree_results import add_origins, origin_variables
 from mvgs_dask.results.registry import VARIABLES
 from mvgs_storage.common.resources import require
 
@@ -31,10 +29,8 @@ def line_values(problem: Problem, solution: Solution) -> LineValues:
     for term, effects in zip(model.terms, solution.effects.related, strict=False):
         values = term.relationship.values(effects).astype(np.float32, copy=False)
         values *= scale
-        if isinstance(term.relationship, Pedigree):
-            means = add_origins(problem, solution, values)
-        else:
-            means = values.mean(axis=0, dtype=np.float64)
+        origin = design.named_effects(term.relationship.effect_names, solution.effects.fixed)
+        means = term.relationship.with_origin(values, origin)
         values -= means.astype(np.float32)
         centre += means
         kind = term.key.kind
@@ -56,6 +52,8 @@ def assemble(problem: Problem, solution: Solution) -> xr.Dataset:
     needed += sizes.columns * (12 * sizes.markers + 200 * sizes.columns) + 12 * sizes.observations
     require(needed + 20e6, problem.run.memory, "Writing the results")
     labels, of_lines = np.array(design.labels, object), line_values(problem, solution)
+    first = problem.relationships[0]
+    origin = design.named_effects(first.effect_names, solution.effects.fixed)
     values = {
         "line": np.asarray(design.lines, object),
         "column": labels,
@@ -69,7 +67,7 @@ def assemble(problem: Problem, solution: Solution) -> xr.Dataset:
         "sweep_error": np.array(solution.errors, float),
         **_variances(problem, solution),
         **_fixed_effects(design, solution, of_lines.centre),
-        **origin_variables(problem, solution, of_lines.centre),
+        **first.origin_variables(origin, of_lines.centre),
     }
     if of_lines.whole is not of_lines.gebv:
         values["genetic_value"] = of_lines.whole

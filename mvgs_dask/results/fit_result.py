@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mvgs_dask.results.migration import migrated
 from mvgs_dask.results.registry import VARIABLES, check_dataset
 from mvgs_dask.results.result_tables import genetic_correlation, tables_of
 from mvgs_storage.common.errors import InputError
@@ -202,4 +203,4 @@ def load_fit(path: str | PathLike[str], *, lazy: bool = False) -> Fit:
         small = variable.nbytes <= (_LAZY_BYTES if lazy else _READ_WHEN_NEEDED)
         if small or not (lazy or name not in VARIABLES or VARIABLES[str(name)].on_demand):
             variable.load()
-    return Fit(dataset)
+    return Fit(migrated(dataset))

@@ -9,7 +9,6 @@ import pandas as pd
 import xarray as xr
 
 from mvgs_dask.linalg.tiles import row_tiles
-from mvgs_dask.results.pedigree_results import pedigree_tables
 from mvgs_dask.results.residual_table import residual_rows
 from mvgs_storage.common.errors import Notes, logger
 from mvgs_storage.tables.csv_output import write_csv
@@ -216,3 +215,39 @@ def _fixed_effect_table(dataset: xr.Dataset) -> pd.DataFrame:
 
 def _present(dataset: xr.Dataset, names: Mapping[str, str]) -> dict[str, np.ndarray]:
     return {head: dataset[name].to_numpy() for head, name in names.items() if name in dataset}
+
+
+def trend_table(dataset: xr.Dataset) -> pd.DataFrame:
+    """The mean breeding value and inbreeding of each cohort, for each column."""
+    cohort = dataset["cohort"].to_numpy()
+    known = np.flatnonzero(np.isfinite(cohort))
+    cohorts, codes, counts = np.unique(cohort[known], return_inverse=True, return_counts=True)
+
+    def means(values: np.ndarray) -> np.ndarray:
+        return np.bincount(codes, values[known]) / counts
+
+    gebv, inbreeding = dataset["gebv"].to_numpy(), means(dataset["inbreeding"].to_numpy())
+    columns = zip(dataset["trait"].to_numpy(), dataset["env"].to_numpy(), gebv.T, strict=True)
+    shared = {"cohort": cohorts.astype(int), "n_individuals": counts, "inbreeding": inbreeding}
+    tables = [
+        pd.DataFrame({"trait": trait, "env": env, **shared, "gebv": means(values)})
+        for trait, env, values in columns
+    ]
+    return pd.concat(tables, ignore_index=True)
+
+
+def pedigree_tables(dataset: xr.Dataset) -> Iterator[tuple[str, pd.DataFrame]]:
+    """File names and their tables; none for a fit without a pedigree."""
+    if "cohort" not in dataset:
+        return
+    names = dataset["line"].to_numpy()
+    yield "trend.csv", trend_table(dataset)
+    yield "inbreeding.csv", pd.DataFrame({"id": names, "inbreeding": dataset["inbreeding"].data})
+    if "conflict" in dataset.sizes:
+        table = {
+            "id": names[dataset["conflict_progeny"].to_numpy()],
+            "parent": names[dataset["conflict_parent"].to_numpy()],
+            "opposed": dataset["conflict_opposed"].to_numpy(),
+            "compared": dataset["conflict_compared"].to_numpy(),
+        }
+        yield "parent_conflicts.csv", pd.DataFrame(table)

@@ -98,7 +98,7 @@ class ConjugateGradients(Solver):
 
     def __init__(self, task: Task, settings: Settings, n_further: int = 0) -> None:
         self.layout = layout = task.layout
-        self.task, self.settings, self.has_gradients = task, settings, task.samples > 0
+        self.task, self.settings = task, settings
         self.accuracy = max(task.run.tolerance / _ERROR_PER_RESIDUAL, _LEAST_RESIDUAL)
         self.n_steps, self._n_records = 0, layout.sizes.observations
         self._held, self.products = ExitStack(), {}

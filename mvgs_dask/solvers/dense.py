@@ -15,8 +15,7 @@ import numpy as np
 from scipy import linalg
 from scipy.sparse.csgraph import connected_components
 
-from mvgs_dask.linalg.cholesky import cholesky, invert_factored, solve_factored
-from mvgs_dask.linalg.roots import pivoted_root
+from mvgs_dask.linalg.roots import cholesky, invert_factored, pivoted_root, solve_factored
 from mvgs_dask.linalg.sparse_matrices import members
 from mvgs_dask.linalg.tiles import row_tiles
 from mvgs_dask.model.variances import Variances

@@ -12,8 +12,14 @@ from functools import partial
 import numpy as np
 from scipy import linalg
 
-from mvgs_dask.linalg.cholesky import cholesky, forward, invert_factored, solve_factored
-from mvgs_dask.linalg.roots import eigen_bytes, symmetric_eigen
+from mvgs_dask.linalg.roots import (
+    cholesky,
+    eigen_bytes,
+    forward,
+    invert_factored,
+    solve_factored,
+    symmetric_eigen,
+)
 from mvgs_dask.linalg.sparse_matrices import incidence
 from mvgs_dask.linalg.tiles import row_tiles
 from mvgs_dask.model.variances import Variances

@@ -92,7 +92,6 @@ class Solver(ABC):
     """Solves one model at any variances. An iterative one goes on from its last solution."""
 
     layout: Layout
-    has_gradients = True  # whether `at` gives a `Likelihood` with them
 
     @classmethod
     @abstractmethod

@@ -15,7 +15,7 @@ from mvgs_dask.kernels import costs
 from mvgs_dask.linalg.roots import eigen_bytes, symmetric_eigen
 from mvgs_dask.linalg.tiles import row_tiles
 from mvgs_dask.markers.sources import FactorMarkers, new_rows
-from mvgs_dask.model.sizes import ModelSizes
+from mvgs_dask.model.mixed_model import ModelSizes
 from mvgs_dask.relationships.relationship import Relationship
 from mvgs_dask.solvers.cholesky_factor import CholeskyFactor
 from mvgs_dask.solvers.interface import SWEEP_ROUTES, Task

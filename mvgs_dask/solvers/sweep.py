@@ -48,8 +48,6 @@ _TYPICAL_BLOCK = 256
 
 
 class Sweep(Solver):
-    has_gradients = False
-
     @classmethod
     def plans(cls, task: Task, most_work: float) -> Iterator[Plan]:
         model, sizes = task.model, task.model.sizes

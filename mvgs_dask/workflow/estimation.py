@@ -38,6 +38,7 @@ _MOST_UNSTRUCTURED = 15  # columns
 _LINES_PER_COLUMN, _LINES_FOR_FACTORS = 30, 150  # in the smallest column
 _MOST_NAMED = 150  # columns; MLGS takes a named covariance whole, in a time that is cubic in them
 _MOST_FREE_COLUMNS = 3  # in which the parents of hybrids support a covariance for each ability
+_LEAST_GAP = 0.5  # genetic standard deviations
 _FEW_COLUMNS, _QUICK_REML = 4, 1e13  # and operations: a pedigree's usual evaluation
 
 
@@ -145,6 +146,8 @@ def _estimate(estimator: Estimator, problem: Problem) -> Solution:
         if isinstance(first, SingleStep) and first.allows_for_selection:
             solution = allowing_for_selection(problem, first, solution)
         solution = solution or _solved(problem)
+        if isinstance(first, SingleStep) and not problem.notes.silent:
+            _check_genotyped_mean(problem, first, solution)
         details = solution.details | _of_design(problem)
     route = "evd" if problem.options.route == "evd" else solution.route
     return replace(solution, route=route, details=details)
@@ -201,6 +204,26 @@ def _of_design(problem: Problem) -> dict[str, object]:
     shares = absorbed_shares(problem.model)
     warn_of_absorption(shares, design, problem.notes)
     return {"absorbed_by_fixed_effects": shares.round(3).tolist()}
+
+
+def _check_genotyped_mean(problem: Problem, related_by: SingleStep, solution: Solution) -> None:
+    """The genotyped individuals' values, traced back, should put the founders at zero."""
+    design, (to_founders, doubt) = problem.design, related_by.founder_weights
+    mean = design.named_effects(related_by.effect_names, solution.effects.fixed)[-1] / design.scale
+    if not mean.any():
+        return
+    values = related_by.values(solution.effects.related[0])[related_by.genotyped]
+    deviations = np.sqrt(solution.variances.genetic[0].diagonal())
+    gaps = np.abs(to_founders @ values + mean) * (mean != 0)
+    gaps /= np.where(deviations > 0, deviations, np.inf)
+    if gaps.max() > _LEAST_GAP + 3 * doubt**0.5:
+        problem.notes.warn(
+            f"In {design.labels[gaps.argmax()]!r}, the records put the genotyped "
+            f"individuals {gaps.max():.1f} genetic standard deviations from where their markers "
+            "and pedigree put them. That distorts the trend and comparisons with the ungenotyped. "
+            "It happens if animals were genotyped because of their own records, or if few "
+            "ungenotyped have records. --genotyped-mean founders is proof against both."
+        )
 
 
 def _kinship(relationship: Relationship, lines: np.ndarray) -> np.ndarray:

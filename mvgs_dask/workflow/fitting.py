@@ -248,6 +248,7 @@ class Job:
             "covariance": solution.structure,
             "route": solution.route,
             **described,
+            "method": problem.options.method,
             **checked.summary,
             **solution.details,
             "identity": self.identity,

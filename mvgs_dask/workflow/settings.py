@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from mvgs_dask.design.record_options import RecordOptions
+from mvgs_dask.design.usable_records import RecordOptions
 from mvgs_dask.options import ModelOptions, RunOptions
 from mvgs_storage.common.errors import InputError, suggestion
 from mvgs_storage.common.resources import parse_size

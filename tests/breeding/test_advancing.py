@@ -10,6 +10,7 @@ import mvgs_dask as mvgs
 from mvgs_dask.breeding.selection import ordering, pool
 from mvgs_dask.breeding.selection.criteria import index_weights
 from mvgs_dask.cli.main import mvgs as commands
+from mvgs_dask.results.migration import migrated
 from tests import trials
 from tests.outputs.fits import drawn_fit
 
@@ -120,7 +121,7 @@ def test_a_wrong_request_is_refused(options, message):
 @pytest.mark.parametrize("stored", ["line_effects", "genetic_value"])
 def test_the_total_value_holds_all_that_a_line_carries(stored):
     other = np.random.default_rng(1).normal(size=(60, 4)).astype(np.float32)
-    fit = drawn_fit(**{stored: (("line", "column"), other)})
+    fit = mvgs.Fit(migrated(drawn_fit(**{stored: (("line", "column"), other)}).dataset))
     total = (fit.gebv * (stored == "line_effects") + other).to_pandas().mean(axis=1)
     table = mvgs.select(fit, value="total").set_index("id")
     np.testing.assert_allclose(table["index"][total.index], total, atol=1e-5)

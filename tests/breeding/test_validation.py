@@ -7,8 +7,8 @@ from scipy import stats
 
 import mvgs_dask as mvgs
 from mvgs_dask.cli.main import main
-from mvgs_dask.design.record_options import RecordOptions
 from mvgs_dask.design.records import read_records
+from mvgs_dask.design.usable_records import RecordOptions
 from mvgs_dask.engine.checkpoints import Checkpoints
 from mvgs_dask.workflow.validation.folds import assign_folds
 from mvgs_dask.workflow.validation.schemes import Scheme

@@ -11,8 +11,7 @@ import pandas as pd
 import pytest
 
 import mvgs_dask as mvgs
-from mvgs_dask.cluster.actors import Traffic
-from mvgs_dask.cluster.partition import owners
+from mvgs_dask.cluster.actors import Traffic, owners
 from mvgs_dask.cluster.relay import BRANCHES, subtrees
 from mvgs_dask.engine.equations import SweptEquations
 from mvgs_dask.engine.shards.observations import Observations

@@ -8,8 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mvgs_dask.estimators.parametrised import ParametrisedModel
-from mvgs_dask.estimators.reml.optimiser import ParameterVector, State, iterate
-from mvgs_dask.estimators.reml.secant import learnt
+from mvgs_dask.estimators.reml.optimiser import ParameterVector, State, iterate, learnt
 from mvgs_dask.options import RunOptions
 from mvgs_dask.solvers import conjugate, eigen
 from mvgs_dask.solvers import dense as factorising

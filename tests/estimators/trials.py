@@ -5,13 +5,13 @@ import pandas as pd
 from scipy import linalg
 
 from mvgs_dask.design.building import build_design
-from mvgs_dask.design.record_options import RecordOptions
 from mvgs_dask.design.records import read_records
+from mvgs_dask.design.usable_records import RecordOptions
 from mvgs_dask.estimators.problem import Problem
 from mvgs_dask.markers.operator import MarkerMatrix
 from mvgs_dask.options import ModelOptions, RunOptions
+from mvgs_dask.relationships.explicit import Identity
 from mvgs_dask.relationships.from_options import build_relationships
-from mvgs_dask.relationships.identity import Identity
 from mvgs_dask.relationships.kinship import Kinship
 from mvgs_storage.common.errors import Notes
 from mvgs_storage.importing.genotype_import import open_genotypes

@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mvgs_dask.design.building import build_design
-from mvgs_dask.design.record_options import RecordOptions
 from mvgs_dask.design.records import read_records
 from mvgs_dask.design.regrouping import pooled
+from mvgs_dask.design.usable_records import RecordOptions
 from mvgs_dask.model.field_trend import field_terms, warn_of_small_fields
 from mvgs_storage.common.errors import InputError, Notes
 from tests.fields.simulated_fields import field_plots

@@ -7,11 +7,11 @@ from scipy.interpolate import BSpline
 
 import mvgs_dask as mvgs
 from mvgs_dask.design.building import build_design
-from mvgs_dask.design.record_options import RecordOptions
 from mvgs_dask.design.records import read_records
+from mvgs_dask.design.usable_records import RecordOptions
 from mvgs_dask.engine.updaters import absorbed
 from mvgs_dask.model.field_trend import field_terms
-from mvgs_dask.report import field_maps
+from mvgs_dask.report import residual_plots
 from mvgs_dask.results.field_values import stored_plots
 from mvgs_dask.results.result_tables import variance_table, write_tables
 from mvgs_storage.common.errors import Notes
@@ -189,10 +189,10 @@ def test_the_report_maps_the_strongest_trends_from_a_saved_model(reml, tmp_path,
     mvgs.write_report(fit, page)
     text = page.read_text("utf-8")
     assert text.count('aria-label="Field trend') == 2 and "Mean reliability" in text
-    monkeypatch.setattr(field_maps, "MOST_MAPS", 1)
+    monkeypatch.setattr(residual_plots, "MOST_MAPS", 1)
     plots = stored_plots(fit.dataset)
     plots.loc[plots["column"] == 0, "trend"] *= 1e-3
-    assert list(field_maps.field_maps(plots, fit.dataset["column"].values)) == ["strip"]
+    assert list(residual_plots.field_maps(plots, fit.dataset["column"].values)) == ["strip"]
 
 
 def published(shared_data, name, **options):

@@ -8,8 +8,8 @@ import pytest
 
 from mvgs_dask import InputError
 from mvgs_dask.design.covariates import read_env_covariates
-from mvgs_dask.design.record_options import RecordOptions
 from mvgs_dask.design.records import read_records
+from mvgs_dask.design.usable_records import RecordOptions
 from mvgs_storage.common.errors import Notes
 
 NUMBERS = np.arange(1, 31)

@@ -14,8 +14,8 @@ import pytest
 from mvgs_dask import InputError
 from mvgs_dask.breeding.crossing.genetic_map import linkage_of
 from mvgs_dask.design.covariates import read_env_covariates
-from mvgs_dask.design.record_options import RecordOptions
 from mvgs_dask.design.records import read_records
+from mvgs_dask.design.usable_records import RecordOptions
 from mvgs_dask.pedigree.reading import read_pedigree
 from mvgs_storage.common.errors import Notes
 from mvgs_storage.tables.kinship_files import read_kinship

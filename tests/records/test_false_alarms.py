@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from mvgs_dask import InputError
-from mvgs_dask.design.record_options import RecordOptions
 from mvgs_dask.design.records import read_records
+from mvgs_dask.design.usable_records import RecordOptions
 from mvgs_storage.common.errors import Notes
 
 KINDS = {

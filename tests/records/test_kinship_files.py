@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mvgs_dask import InputError
-from mvgs_dask.relationships.kinship_checks import semi_definite
+from mvgs_dask.relationships.kinship import semi_definite
 from mvgs_storage.common import limits
 from mvgs_storage.common.errors import Notes
 from mvgs_storage.common.resources import TooLittleMemory

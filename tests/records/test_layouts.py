@@ -10,8 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mvgs_dask import InputError, import_phenotypes
-from mvgs_dask.design.record_options import RecordOptions
 from mvgs_dask.design.records import candidate_names, read_records
+from mvgs_dask.design.usable_records import RecordOptions
 from mvgs_storage.common import limits
 from mvgs_storage.common.errors import Notes
 from mvgs_storage.tables.text import stream_rows

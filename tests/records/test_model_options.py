@@ -12,8 +12,8 @@ from mvgs_dask import InputError, load_fit
 from mvgs_dask.cli.main import main
 from mvgs_dask.design.building import build_design
 from mvgs_dask.design.names import sorted_levels
-from mvgs_dask.design.record_options import RecordOptions
 from mvgs_dask.design.records import read_records
+from mvgs_dask.design.usable_records import RecordOptions
 from mvgs_storage.common.errors import Notes
 
 

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 from mvgs_dask import InputError
 from mvgs_dask.design.building import build_design
-from mvgs_dask.design.record_options import RecordOptions
 from mvgs_dask.design.records import read_records
+from mvgs_dask.design.usable_records import RecordOptions
 from mvgs_storage.common.errors import Notes
 from mvgs_storage.common.keywords import encoded_as
 from mvgs_storage.stores.phenotype_store import import_phenotypes

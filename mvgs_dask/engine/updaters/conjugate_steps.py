@@ -13,7 +13,7 @@ from mvgs_dask.engine.team import Team
 from mvgs_dask.engine.updaters.absorbed import AbsorbedEffects
 from mvgs_dask.engine.updaters.block_sweep import Basis, Search, SweptTerm
 from mvgs_dask.engine.updaters.rounding import Progress
-from mvgs_dask.markers.sample_inverse import SampleInverse
+from mvgs_dask.markers.sample import SampleInverse
 
 STEPS = 3  # in a sweep, between two updates of the variances
 

@@ -21,7 +21,7 @@ from mvgs_dask.engine.updaters.block_sweep import Basis, SweptTerm
 from mvgs_dask.engine.updaters.rounding import Progress
 from mvgs_dask.kernels import costs
 from mvgs_dask.linalg.tiles import row_tiles
-from mvgs_dask.markers.sample_inverse import SampleInverse
+from mvgs_dask.markers.sample import SampleInverse
 from mvgs_storage.stores.encoding import row_bytes
 
 _MOST_DIRECTIONS = 40

@@ -16,7 +16,7 @@ from mvgs_dask.engine.updaters.block_sweep import Basis, SweptTerm, sweep
 from mvgs_dask.engine.updaters.conjugate_steps import conjugate_steps
 from mvgs_dask.engine.updaters.polishing import batches_of, choose_passes, polish
 from mvgs_dask.engine.updaters.rounding import Progress
-from mvgs_dask.markers.sample_inverse import SampleInverse
+from mvgs_dask.markers.sample import SampleInverse
 
 
 class Sweeper:

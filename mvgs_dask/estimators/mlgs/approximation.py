@@ -21,7 +21,7 @@ import numpy as np
 from mvgs_dask.engine.checkpoints import State
 from mvgs_dask.estimators.mlgs.line_sample import Classes, LineSample
 from mvgs_dask.estimators.mlgs.spectrum import Spectrum
-from mvgs_dask.linalg.cholesky import definite_inverse
+from mvgs_dask.linalg.roots import definite_inverse
 from mvgs_dask.model.mixed_model import MixedModel
 from mvgs_dask.model.variances import RESIDUAL, TermKey, Variances
 from mvgs_dask.solvers.choosing import choose

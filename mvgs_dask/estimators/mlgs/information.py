@@ -14,7 +14,7 @@ from mvgs_dask.estimators.mlgs.approximation import Approximation
 from mvgs_dask.estimators.mlgs.line_sample import Group, LineSample
 from mvgs_dask.estimators.mlgs.parameters import Parameters, Parts
 from mvgs_dask.kernels.jit import kernel
-from mvgs_dask.linalg.cholesky import definite_inverse
+from mvgs_dask.linalg.roots import definite_inverse
 
 _WHOLE_UP_TO = 4.0  # times the loadings and a block's width: columns up to which K^3 is quicker
 

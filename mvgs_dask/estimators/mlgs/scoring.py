@@ -26,7 +26,7 @@ from mvgs_dask.estimators.mlgs.spectrum import probing_bytes, spectrum_of
 from mvgs_dask.estimators.problem import Problem, Solution
 from mvgs_dask.estimators.standard_errors import error_variables, reported
 from mvgs_dask.linalg.sequences import anderson_step
-from mvgs_dask.model.sizes import ModelSizes
+from mvgs_dask.model.mixed_model import ModelSizes
 from mvgs_dask.model.variances import Variances
 from mvgs_dask.model.zero_variances import report_zeros
 from mvgs_dask.solvers.interface import Likelihood, Solved, Solver, Task

@@ -14,7 +14,6 @@ from scipy import linalg, optimize
 
 from mvgs_dask.covariance.structure import Structure
 from mvgs_dask.estimators.parametrised import ParametrisedModel
-from mvgs_dask.estimators.reml.secant import Correction, learnt
 from mvgs_dask.solvers.interface import Likelihood
 
 Evaluate = Callable[[list[np.ndarray]], Likelihood]  # at these parameters
@@ -24,6 +23,41 @@ _LEAST_RADIUS = 1e-8
 _NEAR = 0.1  # after a larger relative change, the curvature learnt so far no longer holds
 _SAMPLED_GAIN = 0.01  # in log-likelihood: less than Monte Carlo traces leave anyway
 _EXACT_MARGIN = 30  # where steps are exact, a few more buy estimates well inside the tolerance
+
+
+class Correction(NamedTuple):
+    """What the average information misses of the curvature, learnt from the steps taken.
+
+    The two differ when the model fits badly or the data are few. The update, its sizing and the
+    choice between the two are those of NL2SOL (Dennis, Gay and Welsch).
+    """
+
+    matrix: np.ndarray
+    trusted: bool  # whether it improved the forecast of the last step's gain
+
+
+def learnt(
+    last: Correction | None,
+    step: np.ndarray,
+    informed: np.ndarray,
+    fall: np.ndarray,
+    surprise: float,
+) -> Correction | None:
+    """The correction after a step.
+
+    `informed` is the information times the step, `fall` how far the score fell instead, and
+    `surprise` the gain beyond its forecast without a correction.
+    """
+    length = informed @ step
+    if not length > 0:
+        return None
+    matrix = np.zeros((len(step), len(step))) if last is None else last.matrix
+    claimed, missed = step @ matrix @ step, fall - informed
+    if abs(claimed) > abs(missed @ step):
+        matrix = matrix * abs(missed @ step / claimed)
+    left, direction = missed - matrix @ step, informed / length
+    half = np.outer(left - (left @ step) / 2 * direction, direction)
+    return Correction(matrix + half + half.T, bool(abs(surprise + claimed / 2) < abs(surprise)))
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,6 @@ import psutil
 
 from mvgs_storage.common.errors import InputError
 
-_POWERS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
 # Kept free for the interpreter, BLAS buffers and allocator slack, which no plan itemises.
 _RESERVE = 60_000_000
 # Of a limit that others draw on too, or near which a process is paused: Dask does so at 80%.
@@ -35,10 +34,12 @@ class TooLittleMemory(InputError):
 
 def parse_size(size: str | int) -> int:
     """Bytes in '2GB' (powers of 1,000) or '2GiB' (powers of 1,024)."""
-    match = re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*([kmgt]?)(i?)b?\s*", str(size).lower())
-    if not match or float(match[1]) == 0:
-        raise InputError(f"Cannot read the memory size {size!r}; write it like 500MB or 2GB.")
-    return int(float(match[1]) * (1024 if match[3] else 1000) ** _POWERS[match[2]])
+    from dask.utils import parse_bytes
+
+    with suppress(ValueError, OverflowError):
+        if any(map(str.isdigit, str(size))) and (n_bytes := parse_bytes(size)) > 0:
+            return n_bytes
+    raise InputError(f"Cannot read the memory size {size!r}; write it like 500MB or 2GB.")
 
 
 def format_size(n_bytes: float) -> str:
@@ -116,7 +117,10 @@ def _address_space_room() -> float:
 
 
 def _cgroup_folders(controller: str) -> Iterator[Path]:
-    """This process's control groups and their parents, in the layouts of versions 2 and 1."""
+    """This process's control groups and their parents, in the layouts of versions 2 and 1.
+
+    Dask reads no parent's limit, and the memory of the root group alone. A batch job's are there.
+    """
     try:
         entries = Path("/proc/self/cgroup").read_text().splitlines()
     except OSError:

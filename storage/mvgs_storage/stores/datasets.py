@@ -3,12 +3,10 @@
 import asyncio
 import json
 import math
-from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import zarr
-from numcodecs import VLenUTF8, Zstd
 from zarr.abc.store import ByteRequest
 from zarr.codecs import Crc32cCodec, ZstdCodec
 from zarr.core.buffer import Buffer, BufferPrototype
@@ -17,10 +15,8 @@ from zarr.storage import MemoryStore, StorePath
 from mvgs_storage.files.atomic import staged_store
 from mvgs_storage.files.folders import Folder, Location, folder_at
 from mvgs_storage.stores.integrity import (
-    CHECKSUM_BYTES,
     ROOT_METADATA,
     check_chunk,
-    checksum,
     plain_value,
     read_root,
     write_root,
@@ -61,81 +57,49 @@ class _CheckedStore(MemoryStore):
         return prototype.buffer.from_bytes(content or b"")
 
 
-def declare_array(
-    folder: Folder,
-    name: str,
-    dims: tuple[str, ...],
-    shape: tuple[int, ...],
-    chunks: tuple[int, ...],
-    dtype: Any,
-    attributes: dict[str, Any],
-    *,
-    compress: bool,
-    fill_value: Any = None,
-) -> dict[str, Any]:
-    """Write an array's metadata, and return it."""
-    metadata = _metadata_of(dtype, compress, fill_value) | {
-        "shape": list(shape),
-        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": list(chunks)}},
-        "attributes": attributes,
-        **({"dimension_names": list(dims)} if dims else {}),
-    }
-    content = json.dumps(metadata, indent=2, default=plain_value)
-    folder.write(f"{name}/{ROOT_METADATA}", content.encode())
-    return dict(json.loads(content))
+class _WrittenStore(MemoryStore):
+    """Passes what Zarr writes on to a `Folder`."""
+
+    def __init__(self, folder: Folder) -> None:
+        super().__init__()
+        self._folder = folder
+
+    async def set(self, key: str, value: Buffer, byte_range: Any = None) -> None:
+        self._folder.write(key, value.as_numpy_array().data)
+
+    async def set_if_not_exists(self, key: str, value: Buffer) -> None:
+        """Zarr's own root is not wanted: `write_root` completes the store."""
 
 
-@lru_cache(maxsize=64)
-def _metadata_of(dtype: Any, compress: bool, fill_value: Any) -> dict[str, Any]:
-    """As Zarr describes such an array. Asking it each time would slow a small fit."""
-    files: dict[str, Any] = {}
-    zarr.create_array(
-        MemoryStore(files),
-        shape=(1,),
-        dtype=dtype,
-        fill_value=fill_value,
-        compressors=[ZstdCodec(level=_LEVEL), Crc32cCodec()] if compress else [Crc32cCodec()],
+def create_array(
+    folder: Folder, name: str, attributes: dict[str, Any], compress: bool, **layout: Any
+) -> zarr.Array:
+    """An array with checksums, of which every chunk is written. `layout` is as Zarr takes it."""
+    return zarr.create_array(
+        _WrittenStore(folder),
+        name=name,
+        attributes=json.loads(json.dumps(attributes, default=plain_value)),
+        compressors=[*[ZstdCodec(level=_LEVEL)] * compress, Crc32cCodec()],
+        config={"write_empty_chunks": True},
+        **layout,
     )
-    return dict(json.loads(files[ROOT_METADATA].to_bytes()))
-
-
-def _encoded(part: np.ndarray, shape: tuple[int, ...], is_text: bool, compress: bool) -> bytes:
-    """A chunk's file. The last one is filled up to the full shape."""
-    if is_text:
-        cells = np.full(shape, "", object)
-        cells.ravel()[: part.size] = part.astype(np.dtypes.StringDType()).astype(object).ravel()
-        content = bytes(VLenUTF8().encode(cells.ravel()))
-    else:
-        numbers = part.astype(part.dtype.newbyteorder("<"), copy=False)
-        content = numbers.tobytes().ljust(math.prod(shape) * part.itemsize, b"\0")
-    content = bytes(Zstd(_LEVEL).encode(content)) if compress else content
-    return content + checksum(content).to_bytes(CHECKSUM_BYTES, "little")
 
 
 def write_array(
     folder: Folder, name: str, dims: tuple[str, ...], values: Any, attributes: dict[str, Any]
 ) -> dict[str, Any]:
     """Write an array, which may be lazy, a chunk at a time. Returns its metadata."""
-    shape = tuple(values.shape)
-    is_text = values.dtype.kind in "OUTS"
-    chunks = tuple(max(size, 1) for size in shape)
-    if shape:
-        # Even chunks, because the last one is stored at full size.
-        most = max((_TEXT_CHUNK_VALUES if is_text else _CHUNK_VALUES) // math.prod(chunks[1:]), 1)
-        chunks = (math.ceil(chunks[0] / math.ceil(chunks[0] / most)), *chunks[1:])
-    dtype = str if is_text else values.dtype
-    compress = values.dtype.kind != "f"
-    metadata = declare_array(
-        folder, name, dims, shape, chunks, dtype, attributes, compress=compress
-    )
-    pieces: list[Any] = [...]
-    if shape:
-        pieces = [slice(start, start + chunks[0]) for start in range(0, shape[0], chunks[0])]
-    for index, piece in enumerate(pieces if math.prod(shape) else ()):
-        place = [index, *[0] * len(shape)][: len(shape)]
-        content = _encoded(np.asarray(values[piece]), chunks, is_text, compress)
-        folder.write("/".join([name, "c", *map(str, place)]), content)
-    return metadata
+    shape, is_text = tuple(values.shape), values.dtype.kind in "OUTS"
+    length, *rest = (max(size, 1) for size in shape)
+    # Even chunks, because the last one is stored at full size.
+    most = max((_TEXT_CHUNK_VALUES if is_text else _CHUNK_VALUES) // math.prod(rest), 1)
+    step = math.ceil(length / math.ceil(length / most))
+    layout = {"shape": shape, "chunks": (step, *rest), "dimension_names": dims}
+    dtype = np.dtypes.StringDType() if is_text else values.dtype
+    array = create_array(folder, name, attributes, dtype.kind != "f", dtype=dtype, **layout)
+    for start in range(0, length if math.prod(shape) else 0, step):
+        array[start : start + step] = np.asarray(values[start : start + step], dtype)
+    return array.metadata.to_dict()
 
 
 def read_array(folder: Folder, root: dict[str, Any], name: str, part: Any = ...) -> np.ndarray:

@@ -16,7 +16,7 @@ from mvgs_storage.common.errors import InputError, Notes, logger
 from mvgs_storage.common.resources import machine_cores, require
 from mvgs_storage.files.folders import Folder
 from mvgs_storage.stores.coding import Coding
-from mvgs_storage.stores.datasets import declare_array, write_array
+from mvgs_storage.stores.datasets import create_array, write_array
 from mvgs_storage.stores.encoding import (
     dtype_of,
     missing_value,
@@ -206,18 +206,18 @@ def write_store(genotypes: Genotypes, folder: Folder, budget: Budget, notes: Not
         raise InputError(f"{genotypes.sources[0]['path']} holds no calls: every value is missing.")
 
     calls, tile_lines = CALL_VARIABLES[encoding], _tile_lines(encoding, n_lines)
-    of_calls = declare_array(
+    of_calls = create_array(
         folder,
         calls,
-        VARIABLES[calls].dims,
-        (len(markers), width_of(encoding, n_lines)),
-        (CHUNK_MARKERS, width_of(encoding, tile_lines)),
-        dtype_of(encoding),
         {"meaning": VARIABLES[calls].meaning},
         compress=False,
+        dimension_names=VARIABLES[calls].dims,
+        shape=(len(markers), width_of(encoding, n_lines)),
+        chunks=(CHUNK_MARKERS, width_of(encoding, tile_lines)),
+        dtype=dtype_of(encoding),
         fill_value=missing_value(encoding),
     )
-    arrays = {calls: of_calls}
+    arrays = {calls: of_calls.metadata.to_dict()}
     values = {name: markers[column] for column, name in MARKER_COLUMNS.items()}
     if markers["centimorgans"].isna().all():
         del values["centimorgans"]
