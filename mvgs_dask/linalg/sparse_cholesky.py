@@ -13,6 +13,7 @@ from mvgs_dask.kernels.jit import kernel
 
 _SPARSE_COST = 40  # operations of a matrix product that one scattered update is worth
 _LEAST_DENSE_ROW = 200  # entries
+_last_order: dict[int, np.ndarray] = {}  # planning, fitting and reliabilities share one pattern
 
 
 class Elimination:
@@ -23,9 +24,13 @@ class Elimination:
 
     def __init__(self, pattern: sparse.sparray, last: np.ndarray | None = None) -> None:
         last = np.empty(0, np.intp) if last is None else last
-        pattern = sparse.csr_array(pattern)
+        pattern = sparse.csr_array(pattern).sorted_indices()
         self.size = size = pattern.shape[0]
-        self.order = _fewest_entries(pattern, last)
+        key = hash((pattern.indptr.tobytes(), pattern.indices.tobytes(), last.tobytes()))
+        order = _last_order.get(key)
+        self.order = _fewest_entries(pattern, last) if order is None else order
+        _last_order.clear()
+        _last_order[key] = self.order
         self.place = np.argsort(self.order).astype(np.int32)
         self._lower = sparse.csr_array(sparse.tril(pattern[self.order][:, self.order], -1))
         self._counts = np.ones(size, np.int64)

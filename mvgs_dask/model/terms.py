@@ -55,6 +55,8 @@ class Incidence:
         """Z @ effects."""
         if self.codes.ndim == 1 and self.values is None:
             return effects[self.codes]
+        if effects.ndim == 1 and self.values is not None:
+            return (effects[self.codes] * self.values).reshape(len(self.codes), -1).sum(axis=1)
         return self.matrix() @ effects
 
     def squares(self) -> np.ndarray:

@@ -14,6 +14,7 @@ from mvgs_dask.pedigree import passes
 
 # After some 30 generations of selfing there is no variance left to sample, and A has no inverse.
 _LEAST_SAMPLING = 1e-9
+_WIDEST_TABLE = 1000  # parents at one time
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,13 @@ class Ancestry:
     def inbreeding(self) -> np.ndarray:
         if self.known_inbreeding is not None:
             return self.known_inbreeding
+        last_use, steps = np.full(len(self) + 1, -1), np.arange(len(self))
+        np.maximum.at(last_use, self.parents[self.order], steps[:, None])
+        last_use, is_parent = last_use[:-1], last_use[self.order] >= 0
+        leaving = np.bincount(last_use[last_use >= 0] + 1, minlength=len(self) + 1)[:-1]
+        # Tracing ancestors is quadratic in the generations; a table is so in their width.
+        if (width := np.cumsum(is_parent - leaving).max(initial=0)) <= _WIDEST_TABLE:
+            return passes.inbreeding_by_table(self.parents, self.order, last_use, width)
         progeny = np.flatnonzero((self.parents >= 0).all(axis=1))
         parents, mated = self.parents, self.parents[progeny]
         if len(np.unique(mated[:, 1])) < len(np.unique(mated[:, 0])):  # the fewer act as sires

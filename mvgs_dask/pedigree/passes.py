@@ -101,6 +101,35 @@ def inbreeding(
 
 
 @kernel
+def inbreeding_by_table(
+    parents: np.ndarray, order: np.ndarray, last_use: np.ndarray, width: int
+) -> np.ndarray:
+    """F by the tabular method, holding A only among those with progeny still to come.
+
+    They are at most `width`, and `last_use` is the place in `order` of each one's last progeny.
+    """
+    size = len(parents)
+    # The last slot stands for an unknown parent.
+    table, slot = np.zeros((width + 1, width + 1)), np.full(size + 1, width)
+    coefficient, free, n_free = np.zeros(size), np.arange(width), width
+    for step, own in enumerate(order):
+        first, second = slot[parents[own, 0]], slot[parents[own, 1]]
+        coefficient[own] = table[first, second] / 2
+        if last_use[own] >= 0:
+            n_free -= 1
+            slot[own] = at = free[n_free]
+            for other in range(width):
+                table[at, other] = (table[first, other] + table[second, other]) / 2
+            table[:width, at] = table[at, :width]
+            table[at, at] = 1 + coefficient[own]
+        for side in range(1 + (first != second)):
+            if parents[own, side] >= 0 and last_use[parents[own, side]] == step:
+                free[n_free] = slot[parents[own, side]]
+                n_free += 1
+    return coefficient
+
+
+@kernel
 def _new_ancestors(
     parents: np.ndarray, start: int, mark: int, seen: np.ndarray, stack: np.ndarray, out: np.ndarray
 ) -> int:

@@ -54,6 +54,9 @@ class Additive(Relationship):
     def holding(self, reserved: float) -> AbstractContextManager[None]:
         return self._markers.holding(reserved)
 
+    def rough(self) -> "Additive":
+        return Additive(self._markers.rough())
+
     @property
     def product_work(self) -> float:
         return 1.5 * self.n_levels * self._markers.n_markers

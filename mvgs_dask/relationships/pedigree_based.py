@@ -59,7 +59,7 @@ class Pedigree(Relationship):
     known_by_spectrum = False  # it is near I, and dams, herds and blocks hold the same families
     genotyped = np.empty(0, np.intp)  # rows, in the order of the store's lines
     has_precision = True
-    conjugate_steps = 25  # few of its eigenvalues stand out, so the preconditioner helps less
+    conjugate_steps = 15  # few of its eigenvalues stand out, so the preconditioner helps less
     sire_model = False  # the records are those of the individuals' progeny
 
     def __init__(self, ancestry: Ancestry, origin: Origin | None = None) -> None:

@@ -103,6 +103,10 @@ class Relationship(ABC):
         """Keeps what products read in memory, as far as the cap allows beside `reserved` bytes."""
         return nullcontext()
 
+    def rough(self) -> "Relationship":
+        """The same, with products that may err by 1% if they are then faster."""
+        return self
+
     @property
     def product_work(self) -> float:
         """Of `product` for one column, in operations of a matrix product."""

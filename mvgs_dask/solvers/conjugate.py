@@ -366,7 +366,7 @@ def _plan(task: Task, settings: Settings, build: Callable[[], Solver]) -> Plan:
     step += sizes.observations * (10 * PER_ELEMENT + 40 * sizes.traits)
     tenfold = max((own.conjugate_steps for own in related), default=5) * step
     work = task.of_variates(sizes.observations)[0] + 100 * sizes.columns**3
-    work += (1 + task.samples) * tenfold * (1.2 if task.n_variates else 0.7)
+    work += (1 + task.samples) * tenfold * (2 if task.n_variates else 0.6)
     setup = task.layout.forming_work * settings.hold + 3 * settings.rank * product
     words = "conjugate gradients" + f" with {task.samples} Monte Carlo samples" * bool(task.samples)
     stores = [own.store for own in streamed if own.store]

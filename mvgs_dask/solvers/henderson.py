@@ -59,7 +59,8 @@ class Henderson(Solver):
         if not (first.has_precision and all(other.independent for other in others)):
             return
         n_equations = sizes.fixed + min(first.n_levels * sizes.columns, sizes.observations)
-        ordering = 100.0 * sizes.observations * sizes.traits  # which alone tells the cost
+        width = sum(term.incidence.codes.size for term in task.model.terms) / sizes.observations
+        ordering = 30.0 * sizes.observations * sizes.traits * width  # which alone tells the cost
         if not first.independent:
             n_equations = sizes.fixed + first.n_levels * sizes.columns
             ordering += 800.0 * first.n_levels * sizes.columns**2

@@ -33,14 +33,15 @@ def reliability_variables(problem: Problem, solution: Solution) -> xr.Dataset:
     method, variances = problem.options.reliability, solution.variances
     if method == "none":
         return xr.Dataset()
-    if method == "sampled":
-        problem.say("Computing sampled reliabilities")
-        variables = sampled_variables(
-            problem, variances, problem.options.samples or DEFAULT_SAMPLES
-        )
-    elif not (variables := by_best_way(problem, _ways(problem, variances), method)):
-        return variables
+    ways = [] if method == "sampled" else _ways(problem, variances)
     absorbed = max(solution.details.get("absorbed_by_fixed_effects", [0]))
+    # The approximation cannot see what fixed effects take from whole families.
+    if not ways or (method == "auto" and len(ways) == 1 and absorbed > _MUCH_ABSORBED):
+        problem.say("Computing sampled reliabilities")
+        samples = problem.options.samples or DEFAULT_SAMPLES
+        variables = sampled_variables(problem, variances, samples)
+    elif not (variables := by_best_way(problem, ways, method)):
+        return variables
     if variables["reliability"].attrs["method"] == "approximate" and absorbed > _MUCH_ABSORBED:
         problem.notes.warn(
             "The approximate reliabilities are too high, since they leave out what the fixed "

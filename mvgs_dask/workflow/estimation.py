@@ -39,7 +39,7 @@ _LINES_PER_COLUMN, _LINES_FOR_FACTORS = 30, 150  # in the smallest column
 _MOST_NAMED = 150  # columns; MLGS takes a named covariance whole, in a time that is cubic in them
 _MOST_FREE_COLUMNS = 3  # in which the parents of hybrids support a covariance for each ability
 _LEAST_GAP = 0.5  # genetic standard deviations
-_FEW_COLUMNS, _QUICK_REML = 4, 1e13  # and operations: a pedigree's usual evaluation
+_FEW_COLUMNS, _QUICK_REML = 4, 2e11  # and operations: a pedigree's usual evaluation
 
 
 def decided(problem: Problem) -> Problem:

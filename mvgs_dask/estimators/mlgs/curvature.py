@@ -11,9 +11,10 @@ from mvgs_dask.linalg.conjugate_gradients import Operator
 from mvgs_dask.linalg.lanczos import function_times
 
 _ALWAYS_FORMED, _FORMING_WORK, _MOST_FORMED = 80, 5e8, 600  # parameters; operations; parameters
-_EFFORT = 16, 3, 24  # Lanczos steps, probes for the priors' variances, and draws for the errors
+_EFFORT = 16, 24  # Lanczos steps, and draws for the errors
+_PROBED = 900  # random signs in all probes for the priors' variances
 # So many parameters are the correlations of many traits: alike, and so well conditioned.
-_VERY_MANY, _LESS_EFFORT = 30_000, (6, 1, 8)
+_VERY_MANY, _LESS_EFFORT = 30_000, (6, 8)
 _LEAST_EIGENVALUE = 1e-3  # after scaling
 
 
@@ -25,7 +26,8 @@ class Curvature:
     ) -> None:
         self._information, self.prior, self._parameters = information, prior, parameters
         size, self._root = len(prior), None
-        self._steps, self._probes, self._draws = _LESS_EFFORT if size > _VERY_MANY else _EFFORT
+        self._steps, self._draws = _LESS_EFFORT if size > _VERY_MANY else _EFFORT
+        self._probes = int(np.clip(_PROBED // size, 1, 3))
         if size <= _ALWAYS_FORMED or (size <= _MOST_FORMED and size * work <= _FORMING_WORK):
             matrix = information(np.eye(size))
             self._information = matrix.dot
@@ -45,13 +47,13 @@ class Curvature:
     def times(self, directions: np.ndarray) -> np.ndarray:
         return self._information(directions) + self.prior[:, None] * directions
 
-    def solve(self, score: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """H^-1 score; and how far the data, not the prior, decide each parameter, from 0 to 1."""
+    def solve(self, score: np.ndarray, probing: bool) -> tuple[np.ndarray, np.ndarray]:
+        """H^-1 score; and if `probing`, how far the data decide each parameter, from 0 to 1."""
         if self._root is not None:
             return self._root @ (self._root.T @ score), 1 - self.prior * (self._root**2).sum(axis=1)
-        probes = self._signs(self._probes) * np.sqrt(self.prior)[:, None]
+        probes = self._signs(self._probes * probing) * np.sqrt(self.prior)[:, None]
         solved = self._scale * self._power(-1, self._scale * np.column_stack([score, probes]))
-        return solved[:, 0], 1 - (probes * solved[:, 1:]).mean(axis=1)
+        return solved[:, 0], 1 - (probes * solved[:, 1:]).sum(axis=1) / self._probes
 
     def deviations(self) -> np.ndarray:
         """Parameters x any, whose outer products add up to H^-1; of a large H, on average."""

@@ -120,7 +120,7 @@ class Scoring(VarianceUpdate):
         )
         offsets = np.concatenate([group.values - group.centre for group in groups])
         score = parameters.pull(parameters.by_parts(gradients))[0] - curvature.prior * offsets
-        step, decided = curvature.solve(score)
+        step, decided = curvature.solve(score, number < _LEARNING)
         gain = abs(float(score @ step)) / 2 / max(len(step) / _PER_PARAMETERS, 1)
         gain /= _NEGLIGIBLE_GAIN  # near the top, it is the square of the error
         error = _DEFAULT_TOLERANCE * min(

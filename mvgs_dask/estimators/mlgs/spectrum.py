@@ -79,7 +79,10 @@ def _of_the_rest(related: list[Relationship], rows: np.ndarray, taken: np.ndarra
     with ExitStack() as stack:
         for own in related:
             stack.enter_context(own.holding(probing_bytes(len(rows))))
-        products = [product_among(own, rows, own.keeps(rows)) for own in related]
+        products = [
+            product_among(own if own.keeps(rows) else own.rough(), rows, own.keeps(rows))
+            for own in related
+        ]
         n_probes = int(np.clip(_PROBING_WORK / work, *_PROBES))
         return _probed(products, weights, taken, n_probes, np.clip(work / _COSTLY, *_BRACKET))
 

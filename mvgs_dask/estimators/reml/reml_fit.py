@@ -26,7 +26,7 @@ _EXACT_WORK = 1.5e13  # up to which an exact solver is always taken
 _ITERATIONS = 12
 _REDUCTION = 1e-2  # of the residuals, in an iteration of an iterative solver
 _THREADED_FROM = 2e10  # operations; below them, idle BLAS threads cost more than they save
-_OBSERVED_WORK = 2e11  # operations that the observed information may take
+_OBSERVED_WORK = 3e10  # operations that the observed information may take
 _OBSERVED_PARAMETERS = 60
 _INSTEAD = "Use --method mlgs, which has no such limit"
 
