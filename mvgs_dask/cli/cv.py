@@ -18,13 +18,13 @@ if TYPE_CHECKING:
 @click.option(
     "--scheme",
     required=True,
-    type=click.Choice(["cv1", "cv2", "cv0", "forward"], case_sensitive=False),
+    type=click.Choice(["cv1", "cv2", "cv0", "forward", "lr"], case_sensitive=False),
     help="Hold out lines (cv1), lines in some environments (cv2), environments (cv0), or each "
-    "year with those after it (forward).",
+    "year with those after it (forward); or compare values without and with the last year (lr).",
 )
 @click.option("--folds", type=int, metavar="N", help="For cv1 and cv2. Default: 5.")
 @click.option("--leave-out", metavar="COL", help="For cv0: leave out groups, such as sites.")
-@click.option("--time", metavar="COL", help="For forward: the year, season or cycle.")
+@click.option("--time", metavar="COL", help="For forward and lr: the year, season or cycle.")
 @click.option("--group", metavar="COL", help="For cv1: hold out whole families or trials.")
 @click.option("--within", metavar="COL", help="Also give accuracy within these. Default: --group.")
 @record_flags.records
@@ -81,6 +81,10 @@ def _verdict(trait: str, rows: "pd.DataFrame", summary: dict[str, Any]) -> str:
     """A trait's figures from its rows of accuracy.csv, each with the records behind it."""
     from mvgs_dask.workflow.validation.summaries import against_simpler, by_kind, weighted_mean
 
+    if summary["scheme"] == "lr":
+        return f"{trait}:\n" + rows.drop(columns="trait").to_string(
+            index=False, float_format="{:.3g}".format
+        )
     lines = [
         f"{kind.held_out}: accuracy {kind.accuracy:.3f}, slope {kind.slope:.2f} (n = {kind.n:,})"
         for kind in by_kind(rows).itertuples()

@@ -42,6 +42,21 @@ records = together(
     click.option(
         "--spatial", metavar="ROW,COL", help="Plot positions: fit a trend in each environment."
     ),
+    click.option(
+        "--maternal", multiple=True, metavar="TRAIT", help="Fit its maternal effect. Repeatable."
+    ),
+    click.option("--curve", metavar="COL", help="Random regression on this, such as days in milk."),
+    click.option("--order", type=int, metavar="N", help="Of the curve. Default: 2."),
+    click.option("--at", multiple=True, metavar="X", help="Report the curve here. Repeatable."),
+    click.option(
+        "--sum", multiple=True, metavar="A,B", help="Report its sum from A to B. Repeatable."
+    ),
+    click.option(
+        "--categorical",
+        multiple=True,
+        metavar="TRAIT[=A,B,C]",
+        help="A threshold trait, with its categories in order unless they are numbers. Repeatable.",
+    ),
     click.option("--weights", metavar="COL", help="Record weights: residual variance / weight."),
     click.option(
         "--missing",

@@ -5,7 +5,7 @@ import shlex
 from dataclasses import dataclass
 
 from mvgs_storage.common.errors import InputError
-from mvgs_storage.files.atomic import JOB_VARIABLE
+from mvgs_storage.common.keywords import JOB_VARIABLE
 
 INDEX = "{index}"
 MOST_RESTARTS = 20

@@ -5,7 +5,9 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 
+from mvgs_dask.design.categories import informative
 from mvgs_dask.design.design import Design, FixedEffects, column_labels
 from mvgs_dask.design.fixed_columns import FixedFit, fit_fixed
 from mvgs_dask.design.records import Records
@@ -17,6 +19,7 @@ from mvgs_storage.tables.cell_text import listed
 _LEAST_LINES = 3
 _LEAST_DEGREES_OF_FREEDOM = 2
 _SCALES = 1e-30, 1e30  # of a trait, between which single precision holds its results
+_LIABILITY_SCALE = 1.5  # about the standard deviation of its working values
 _ROUNDING = 1e-12  # a standard deviation below this share of the values is none
 
 
@@ -35,6 +38,8 @@ def build_design(records: Records, notes: Notes, memory: int | None = None) -> D
     all_weights, units = usable_weights(records, notes), []
     unusable, aliased = defaultdict(list), defaultdict(list)
     for trait, env, label, rows in _columns(records):
+        if categories := records.categories.get(records.traits[trait]):
+            rows = _informative(records, trait, rows, len(categories), label, notes)
         values = records.values[rows, trait]
         n_lines = int(np.count_nonzero(np.diff(records.line[rows], prepend=-1)))
         if cause := _unusable(values, n_lines):
@@ -53,11 +58,12 @@ def build_design(records: Records, notes: Notes, memory: int | None = None) -> D
             for term in fit.aliased:
                 aliased[term].append(label)
         span = slice(starts[-1], starts[-1] + len(rows))
-        record[span], value[span] = rows, (values - values.mean()) / scale
+        mean, scale = (0.0, _LIABILITY_SCALE) if categories else (values.mean(), scale)
+        record[span], value[span] = rows, (values - mean) / scale
         starts.append(span.stop)
         traits.append(records.traits[trait])
         envs.append(records.envs[env])
-        means.append(values.mean())
+        means.append(mean)
         scales.append(scale)
         units.append(all_weights.unit[env])
     if not traits:
@@ -81,6 +87,9 @@ def build_design(records: Records, notes: Notes, memory: int | None = None) -> D
         weight_unit=np.array(units),
         line_is_random=records.line_is_random,
         positions=records.positions,
+        curve=records.curve,
+        dams=records.dams,
+        categories={name: own for name, own in records.categories.items() if name in traits},
     )
 
 
@@ -100,8 +109,16 @@ def fixed_residuals(records: Records) -> np.ndarray:
             residuals, fit = _least_squares(records, trait, rows, tempered(weights.at(rows)), label)
             if fit and fit.effects.names:
                 residuals[np.abs(residuals) <= 1e-10 * values.std()] = np.nan
+            if records.traits[trait] in records.categories:
+                residuals /= _liability_slope(values)
             net[rows, trait] = residuals
     return net
+
+
+def _liability_slope(codes: np.ndarray) -> float:
+    """What a unit of liability adds to the mean of the categories' numbers."""
+    below = np.cumsum(np.unique(codes, return_counts=True)[1])[:-1] / len(codes)
+    return float(np.exp(-(special.ndtri(below) ** 2) / 2).sum() / np.sqrt(2 * np.pi)) or 1.0
 
 
 def _columns(records: Records) -> Iterator[tuple[int, int, str, np.ndarray]]:
@@ -119,6 +136,19 @@ def _columns(records: Records) -> Iterator[tuple[int, int, str, np.ndarray]]:
         for env, rows in enumerate(groups):
             observed = rows[~np.isnan(records.values[rows, trait])]
             yield trait, env, labels[trait * n_envs + env], observed
+
+
+def _informative(
+    records: Records, trait: int, rows: np.ndarray, n_categories: int, label: str, notes: Notes
+) -> np.ndarray:
+    if (fixed := records.fixed) is None or not len(rows):
+        return rows
+    fixed = replace(fixed, terms=fixed.per_trait[trait]) if fixed.per_trait else fixed
+    kept = informative(fixed, rows, records.values[rows, trait], n_categories)
+    why = f"their whole fixed group is in the lowest or the highest category of {label}"
+    places = (records.spot(row, trait) for row in rows[~kept])
+    notes.drop("records", why, int((~kept).sum()), places, expected=True)
+    return rows[kept]
 
 
 def _unusable(values: np.ndarray, n_lines: int) -> str | None:

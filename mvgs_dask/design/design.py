@@ -1,12 +1,17 @@
 """The observations of a fit, arranged by column. A column is one trait in one environment."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from mvgs_dask.design.positions import Positions
+
+if TYPE_CHECKING:
+    from mvgs_dask.design.curves import Curve
 
 
 @dataclass(frozen=True)
@@ -31,33 +36,64 @@ class RandomFactor:
         return np.isin(traits, self.traits or traits)
 
 
-@dataclass(frozen=True)
-class Design:
+class Dams(NamedTuple):
+    """Who gives each line its maternal effect, on these traits."""
+
+    traits: tuple[str, ...]
+    of_lines: np.ndarray  # int32 into the lines; -1 if unknown
+
+
+@dataclass(frozen=True, kw_only=True)
+class Columns:
+    """What the rows of a covariance stand for: each a trait in an environment, over its scale."""
+
+    traits: np.ndarray
+    envs: np.ndarray  # "" without environments
+    scale: np.ndarray  # in a design, the standard deviation after the fixed effects
+
+    @property
+    def n_columns(self) -> int:
+        return len(self.traits)
+
+    @property
+    def labels(self) -> list[str]:
+        return column_labels(self.traits, self.envs)
+
+    @property
+    def trait_codes(self) -> np.ndarray:
+        """Ascending."""
+        return pd.factorize(self.traits)[0]
+
+    @property
+    def env_codes(self) -> np.ndarray:
+        """In order of appearance."""
+        return pd.factorize(self.envs)[0]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Design(Columns):
     """N observations (one trait of one record each), sorted by column, then by line.
 
     Every column has residual degrees of freedom and variance left after its fixed effects.
     """
 
     lines: np.ndarray  # names of all genotyped lines, in the genotypes' order
-    traits: np.ndarray  # per column
-    envs: np.ndarray  # per column; "" without environments
     starts: np.ndarray  # column k holds the observations starts[k]:starts[k + 1]
     line: np.ndarray  # per observation, int32 into `lines`
     record: np.ndarray  # per observation, int32; the traits of one table row share it
     value: np.ndarray  # per observation, float64: (y - mean) / scale
     weight: np.ndarray  # per observation, float64; the residual variance is sigma^2 / weight
     mean: np.ndarray  # per column, in the trait's units
-    scale: np.ndarray  # per column: the standard deviation after the fixed effects
     fixed: tuple[FixedEffects, ...] = ()  # per column, or empty for intercepts alone
     random: tuple[RandomFactor, ...] = field(default=())  # never the line itself
     line_is_random: bool = False  # the line column was named as a random term
     # Per column, what weights of an extreme size were divided by; None if by nothing.
     weight_unit: np.ndarray | None = None
     positions: Positions | None = None  # of the plots in their fields, reached through `record`
-
-    @property
-    def n_columns(self) -> int:
-        return len(self.traits)
+    curve: "Curve | None" = None  # likewise
+    dams: Dams | None = None
+    # Of the threshold traits, whose columns hold the categories' numbers, with a mean of 0.
+    categories: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
 
     @property
     def n_observations(self) -> int:
@@ -79,22 +115,8 @@ class Design:
         return np.flatnonzero(np.bincount(self.line))
 
     @property
-    def labels(self) -> list[str]:
-        return column_labels(self.traits, self.envs)
-
-    @property
     def weight_units(self) -> np.ndarray:
         return np.ones(self.n_columns) if self.weight_unit is None else self.weight_unit
-
-    @property
-    def trait_codes(self) -> np.ndarray:
-        """Per column, ascending."""
-        return pd.factorize(self.traits)[0]
-
-    @property
-    def env_codes(self) -> np.ndarray:
-        """Per column, in order of appearance."""
-        return pd.factorize(self.envs)[0]
 
     def full_label(self, column: int) -> str:
         """The trait and, if there is one, the environment."""
@@ -117,6 +139,13 @@ class Design:
         if not self.fixed:
             return intercept
         return sparse.csr_array(sparse.hstack([intercept, self.fixed[column].matrix], format="csr"))
+
+    def leverages(self, column: int) -> np.ndarray:
+        """A lower bound: each observation's largest share of one fixed effect's sum of squares."""
+        squares = self.fixed_matrix(column).power(2)
+        squares.data *= np.repeat(self.weight[self.span(column)], np.diff(squares.indptr))
+        squares.data /= squares.sum(axis=0)[squares.indices]
+        return np.minimum(np.maximum.reduceat(squares.data, squares.indptr[:-1]), 1)
 
     def named_effects(self, names: list[str], fixed: tuple[np.ndarray, ...]) -> np.ndarray:
         """Names x K, in the traits' units, out of each column's effects; zero where aliased."""

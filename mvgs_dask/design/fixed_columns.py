@@ -96,7 +96,7 @@ def _term_blocks(
 ) -> list[tuple[list[str], Block]]:
     """An effect for each combination of levels that occurs, times each covariate, with names."""
     categorical = [factor for factor in term if model.is_categorical(factor)]
-    cell, levels = _cells([model.factors[f.columns[0]][rows] for f in categorical], len(rows))
+    cell, levels = level_cells([model.factors[f.columns[0]][rows] for f in categorical], len(rows))
     slopes: list[tuple[dict[Factor, str], np.ndarray | None]] = [({}, None)]
     for factor in term:
         if factor not in categorical:
@@ -123,7 +123,7 @@ def _term_blocks(
     return blocks
 
 
-def _cells(factors: list[pd.Categorical], n_rows: int) -> tuple[np.ndarray, list[np.ndarray]]:
+def level_cells(factors: list[pd.Categorical], n_rows: int) -> tuple[np.ndarray, list[np.ndarray]]:
     """Each record's combination of levels, and each factor's level in each combination.
 
     Those with a first level come last, to be aliased.

@@ -1,14 +1,13 @@
 """Variances taken as known: the covariances.csv of an earlier fit, or one written by hand."""
 
-import os
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mvgs_dask.design.design import Design
+from mvgs_dask.design.design import Columns, Design, column_labels
 from mvgs_dask.design.names import NameIndex
+from mvgs_dask.design.traits import short_name
 from mvgs_storage.common.errors import InputError, Notes
 from mvgs_storage.stores.phenotype_store import open_table
 from mvgs_storage.tables.cell_text import listed, looks_missing
@@ -20,107 +19,158 @@ from mvgs_storage.tables.text import ONE_SHEET
 # arithmetic noise, and up to the second they can come from typing two decimals.
 _NOISE = 1e-6
 _ROUNDING = 0.005
+_USUAL_CORRELATION = 0.5  # genetic, between environments
 _DISAGREEMENT = 0.02  # between a stated correlation and the one that the covariances give
 
 
-@dataclass(frozen=True)
 class KnownVariances:
-    """K x K covariances in the traits' units, in the order of the design's columns."""
+    """Covariances in the traits' units, from tables like covariances.csv and terms.csv."""
 
-    genetic: np.ndarray  # summed over the genetic terms
-    residual: np.ndarray
-    terms: dict[str, np.ndarray]  # from terms.csv, which a fit with several terms writes
-
-
-def read_variances(source: Any, design: Design, notes: Notes) -> KnownVariances:
-    """`source` is a folder with covariances.csv and perhaps terms.csv, that file or a DataFrame."""
-    terms = {}
-    if isinstance(source, str | os.PathLike) and os.path.isdir(source):
-        if os.path.exists(path := os.path.join(source, "terms.csv")):
-            terms = _read_terms(path, design, notes)
-        source = os.path.join(source, "covariances.csv")
-    expected = ["genetic", "residual"]
-    table = open_table(source, expected=expected, notes=notes, sheet_advice=ONE_SHEET)
-    pairs = _Pairs(table, design, notes)
-    genetic, residual = pairs.matrix("genetic"), pairs.matrix("residual")
-    if pairs.table.find("correlation"):
-        _apply_correlations(genetic, pairs)
-    if n_absent := np.isnan(genetic).sum() // 2:
-        notes.warn(
-            f"{pairs.table.name} has no genetic covariance for {n_absent:,} of the pairs of "
-            "columns; it is taken as zero there."
+    def __init__(self, covariances: Any, terms: Any, notes: Notes) -> None:
+        """Each is a file or a DataFrame; `terms` may be None."""
+        expected, self._notes = ["genetic", "residual"], notes
+        self._table = open_table(
+            covariances, expected=expected, notes=notes, sheet_advice=ONE_SHEET
         )
-    return KnownVariances(
-        _semi_definite(np.nan_to_num(genetic), f"{pairs.table.name}: the genetic", notes),
-        _checked_residual(np.nan_to_num(residual), design, pairs.table.name),
-        terms,
-    )
+        self._terms, self.names = None, list[str]()
+        if terms is not None:
+            self._terms = open_table(terms, expected=["term", "covariance"], notes=notes)
+            self._term = self._terms.column("term").labels()
+            self.names = list(self._term.categories)
 
+    def genetic(self, columns: Columns) -> np.ndarray:
+        """Summed over the genetic terms."""
+        pairs = _Pairs(self._table, columns, self._notes)
+        genetic = pairs.matrix("genetic")
+        if pairs.table.find("correlation"):
+            _apply_correlations(genetic, pairs)
+        given = np.isfinite(genetic.diagonal())
+        if n_absent := np.isnan(genetic[np.ix_(given, given)]).sum() // 2:
+            self._notes.warn(
+                f"{pairs.table.name} has no genetic covariance for {n_absent:,} of the pairs of "
+                "columns; it is taken as zero there."
+            )
+        genetic = pairs.for_columns(genetic, "genetic", of_lines=True)
+        return _semi_definite(genetic, f"{pairs.table.name}: the genetic", self._notes)
 
-def _read_terms(path: str, design: Design, notes: Notes) -> dict[str, np.ndarray]:
-    pairs = _Pairs(open_table(path, expected=["term", "covariance"], notes=notes), design, notes)
-    names = pairs.table.column("term").labels()
-    return {
-        name: _semi_definite(
-            np.nan_to_num(pairs.matrix("covariance", names.codes == code)),
-            f"{path}: the term {name!r}'s",
-            notes,
-        )
-        for code, name in enumerate(names.categories)
-    }
+    def residual(self, design: Design) -> np.ndarray:
+        pairs = _Pairs(self._table, design, self._notes)
+        residual = pairs.for_columns(pairs.matrix("residual"), "residual", of_lines=False)
+        for column in np.flatnonzero(np.isin(design.traits, list(design.categories))):
+            if abs(residual[column, column] - 1) > _ROUNDING:
+                raise InputError(
+                    f"{pairs.table.name}: {design.labels[column]!r} is a threshold trait, so its "
+                    f"residual variance must be 1, not {residual[column, column]:g}."
+                )
+        return _checked_residual(residual, design, pairs.table.name)
+
+    def term(self, name: str, columns: Columns, of_lines: bool) -> np.ndarray:
+        assert self._terms is not None
+        pairs = _Pairs(self._terms, columns, self._notes)
+        matrix = pairs.matrix("covariance", np.asarray(self._term == name))
+        matrix = pairs.for_columns(matrix, "covariance", of_lines)
+        return _semi_definite(matrix, f"{self._terms.name}: the term {name!r}'s", self._notes)
 
 
 class _Pairs:
-    """A table with a row per pair of columns. Rows on columns that the design lacks are ignored."""
+    """A table with a row per pair of columns. Rows on other traits than those wanted are ignored.
 
-    def __init__(self, table: Table, design: Design, notes: Notes) -> None:
-        self.table, self.design, self.notes = table, design, notes
-        self._reader = NumberReader(table, notes)
-        self._first, self._second = self._columns("1"), self._columns("2")
+    Its own columns are the wanted ones, and then their traits in its other environments.
+    """
+
+    def __init__(self, table: Table, wanted: Columns, notes: Notes) -> None:
+        self.table, self.wanted, self.notes = table, wanted, notes
+        self._reader, self._envs = NumberReader(table, notes), list(pd.unique(wanted.envs))
+        sides = [(self._traits_of(side), self._envs_of(side)) for side in "12"]
+        width = len(self._envs)
+        keys = [np.where(trait < 0, -1, trait * width + env) for trait, env in sides]
+        own = pd.unique(np.concatenate([wanted.trait_codes * width + wanted.env_codes, *keys]))
+        own = pd.Index(own[own >= 0])
+        self._first, self._second = map(own.get_indexer, keys)
+        self._trait, self._env = np.divmod(own.to_numpy(), width)
+        names = pd.unique(wanted.traits)[self._trait], np.array(self._envs, object)[self._env]
+        self.labels = np.array(column_labels(*names), object)
 
     def matrix(self, name: str, among: np.ndarray | bool = True) -> np.ndarray:
         """The symmetric matrix in the column `name`, NaN for the pairs that it does not give."""
         values = self._reader.read(self.table.column(name))
         rows = np.flatnonzero((self._first >= 0) & (self._second >= 0) & ~np.isnan(values) & among)
         low, high = np.sort([self._first[rows], self._second[rows]], axis=0)
-        matrix = np.full((self.design.n_columns,) * 2, np.nan)
+        matrix = np.full((len(self.labels),) * 2, np.nan)
         matrix[low, high] = values[rows]
         matrix[high, low] = matrix[low, high]
-        labels = np.array(self.design.labels, object)
         for at in np.flatnonzero(~np.isclose(matrix[low, high], values[rows], 1e-5, 0))[:1]:
             raise InputError(
-                f"{self.table.place(rows[at])}: another row gives {labels[low[at]]!r} and "
-                f"{labels[high[at]]!r} a different value of {name!r}."
-            )
-        if name != "correlation" and (lacking := ~(matrix.diagonal() >= 0)).any():
-            raise InputError(
-                f"{self.table.name}: the variance in {name!r} is missing or negative for "
-                f"{listed(labels[lacking])}. Each needs a row that names it on both sides."
+                f"{self.table.place(rows[at])}: another row gives {self.labels[low[at]]!r} and "
+                f"{self.labels[high[at]]!r} a different value of {name!r}."
             )
         return matrix
 
-    def _columns(self, side: str) -> np.ndarray:
-        """For each row, the design's column that one side names, or -1."""
-        trait, traits = pd.factorize(self.design.traits)
-        env, envs = pd.factorize(self.design.envs)
-        columns = np.full((len(traits) + 1, len(envs) + 1), -1)
-        columns[trait, env] = np.arange(self.design.n_columns)
-        return columns[
-            self._positions(f"trait_{side}", traits), self._positions(f"env_{side}", envs)
-        ]
-
-    def _positions(self, name: str, known: np.ndarray) -> np.ndarray:
-        if len(known) == 1 and self.table.find(name) is None:
-            return np.zeros(self.table.n_rows, int)
-        labels = self.table.column(name).labels()
-        positions = NameIndex(known).match(labels.categories, self.table.name, "names", self.notes)
-        if len(known) == 1:  # R writes an empty environment as NA
-            positions[list(map(looks_missing, labels.categories))] = 0
-        if (positions < 0).all():
-            fitted = f"has {listed(known)}" if any(known) else "has no --env"
+    def for_columns(self, matrix: np.ndarray, name: str, of_lines: bool) -> np.ndarray:
+        """Between the wanted columns. A new environment is like the mean of the known ones."""
+        size, variances = self.wanted.n_columns, matrix.diagonal()
+        is_known, is_new = (
+            variances >= 0,
+            np.isnan(variances[:size]) & np.isnan(matrix[:size]).all(1),
+        )
+        alike = (self._trait[:, None] == self._trait[:size]) & is_known[:, None]
+        is_new &= alike.any(axis=0) & isinstance(self.wanted, Design)
+        if (lacking := ~(is_known[:size] | is_new)).any():
             raise InputError(
-                f"{self.table.name}: {name} holds {listed(labels.categories)}; the fit {fitted}."
+                f"{self.table.name}: the variance in {name!r} is missing or negative for "
+                f"{listed(np.array(self.wanted.labels)[lacking])}. Each needs a row that names it "
+                "on both sides."
             )
+        matrix, same_env = np.nan_to_num(matrix), self._env[:, None] == self._env
+        if not is_new.any():
+            return matrix[:size, :size]
+        if any(envs := pd.unique(self.wanted.envs[is_new])):
+            self.notes.inform(f"{listed(envs)}: no known variances, so their traits' mean ones.")
+        means = alike / alike.sum(axis=0)
+        roots = np.where(is_new, np.sqrt(means), np.eye(*means.shape))
+        means = np.where(is_new, means, np.eye(*means.shape))
+        across = means.T @ matrix @ means
+        if len(set(self._env[is_known])) == 1:  # which tells nothing of environments' correlation
+            across *= _USUAL_CORRELATION * of_lines
+        elif not matrix[~same_env].any():
+            across[:] = 0
+        result = np.where(same_env[:size, :size], roots.T @ (matrix * same_env) @ roots, across)
+        result *= ~(same_env[:size, :size] & (is_new[:, None] != is_new))
+        return np.where(is_new[:, None] | is_new, result, matrix[:size, :size])
+
+    def _traits_of(self, side: str) -> np.ndarray:
+        """For each row, the position of the wanted trait that one side names, or -1."""
+        known = pd.unique(self.wanted.traits)
+        if len(known) == 1 and self.table.find(f"trait_{side}") is None:
+            return np.zeros(self.table.n_rows, int)
+        labels = self.table.column(f"trait_{side}").labels()
+        names = [name if name in known else short_name(name) for name in labels.categories]
+        positions = NameIndex(known).match(names, self.table.name, "names", self.notes)
+        if len(known) == 1:
+            positions[list(map(looks_missing, names))] = 0
+        if (positions < 0).all():
+            raise InputError(
+                f"{self.table.name}: trait_{side} holds {listed(names)}; the fit has "
+                f"{listed(known)}."
+            )
+        return positions.astype(int)[labels.codes]
+
+    def _envs_of(self, side: str) -> np.ndarray:
+        if self.wanted.env_codes.max() == 0 and self.table.find(f"env_{side}") is None:
+            return np.zeros(self.table.n_rows, int)
+        labels = self.table.column(f"env_{side}").labels()
+        index = NameIndex(np.array(self._envs, object))
+        positions = index.match(labels.categories, self.table.name, "names", self.notes).astype(int)
+        if self.wanted.env_codes.max() == 0:  # R writes an empty environment as NA
+            positions[list(map(looks_missing, labels.categories))] = 0
+        if not (any(self.wanted.envs) or getattr(self.wanted, "curve", None) or 0 in positions):
+            raise InputError(
+                f"{self.table.name}: env_{side} holds {listed(labels.categories)}; the fit "
+                "has no --env."
+            )
+        others = np.flatnonzero(positions < 0)
+        positions[others] = len(self._envs) + np.arange(len(others))
+        self._envs += list(labels.categories[others])
         return positions[labels.codes]
 
 
@@ -131,7 +181,7 @@ def _apply_correlations(genetic: np.ndarray, pairs: _Pairs) -> None:
     for pair in np.argwhere(np.abs(implied - genetic) > _DISAGREEMENT * scale)[:1]:
         pairs.notes.warn(
             f"{pairs.table.name}: 'correlation' disagrees with 'genetic', as for "
-            f"{listed(pairs.design.labels[column] for column in pair)}; 'genetic' is used. Leave "
+            f"{listed(pairs.labels[pair])}; 'genetic' is used. Leave "
             "it empty where the correlation should count."
         )
     np.copyto(genetic, implied, where=np.isnan(genetic))

@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from mvgs_dask.design.categories import declared, read_categories, warn_of_binary
 from mvgs_dask.design.column_names import TELLING_NAMES
+from mvgs_dask.design.curves import curve_of
 from mvgs_dask.design.design import RandomFactor
 from mvgs_dask.design.fixed_columns import FixedModel
 from mvgs_dask.design.formula import Formula, columns_of, parse_formula
@@ -108,8 +110,16 @@ def _read_records(
     variables, measurements = Variables(table, reader, notes), Measurements(table, reader, notes)
     values = np.empty((table.n_rows, len(roles.traits)), order="F")
     advice = "" if options.traits else " If the column is no trait, name the traits with --trait."
+    given = {table.column(name).name: own for name, own in declared(options.categorical).items()}
+    categories = {}
     for position, column in enumerate(roles.traits):
-        values[:, position] = measurements.read(column, advice)
+        if column.name in given:
+            labels = Variables(table, reader, notes, of_traits=True).factor([column])
+            found = read_categories(table, column, labels, given[column.name])
+            values[:, position], categories[column.name] = found
+        else:
+            values[:, position] = measurements.read(column, advice)
+            warn_of_binary(column.name, values[:, position], notes)
     measurements.report()
     screen = Screen(table, values, notes)
     for column in (roles.line, *roles.envs):
@@ -120,9 +130,16 @@ def _read_records(
     if weight is not None:
         screen.drop(~(weight > 0), "the weight is zero or missing")
     fixed = _fixed_model(roles, variables, env.codes, screen)
+    if options.curve is not None:
+        along = variables.measurements.read(table.column(options.curve))
+        screen.drop(np.isnan(along), f"no value of {options.curve!r}")
     variables.measurements.report()
 
-    rows = screen.remaining()
+    rows, curve = screen.remaining(), None
+    fixed = None if fixed is None else fixed_subset(fixed, rows)
+    if options.curve is not None:
+        curve = curve_of(options.curve, along[rows], options.order, options.at, options.sum)
+        fixed = curve.with_fixed_curve(fixed)
     records = Records(
         lines=lines,
         envs=env.categories.to_numpy(object),
@@ -131,7 +148,9 @@ def _read_records(
         env=env.codes[rows].astype(np.int32),
         values=values[rows],
         weight=None if weight is None else weight[rows],
-        fixed=None if fixed is None else fixed_subset(fixed, rows),
+        fixed=fixed,
+        curve=curve,
+        categories=categories,
         random=tuple(_random_factors(roles, variables, env.codes, values, screen)),
         line_is_random=roles.line_is_random,
         positions=read_positions(

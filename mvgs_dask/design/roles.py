@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from itertools import chain
 from typing import Any
 
+from mvgs_dask.design.categories import declared
 from mvgs_dask.design.formula import Formula, Term, names_in, sides, summed
 from mvgs_dask.design.line_column import find_line_column
 from mvgs_dask.design.names import NameIndex
@@ -68,7 +69,8 @@ def named_columns(options: RecordOptions, formulas: tuple[Formula, ...]) -> list
     """Every name in the options, except random terms, which may be combinations."""
     in_formulas = [name for formula in formulas for name in formula.columns]
     names = [options.id, *options.env, *options.traits, options.weights, *in_formulas]
-    names += [options.female, options.male, *options.spatial]
+    names += [options.female, options.male, *options.spatial, options.curve]
+    names += declared(options.categorical)
     return [name for name in names if name is not None]
 
 
@@ -91,6 +93,8 @@ def assign_roles(
     table, options = shaped.table, shaped.options
     envs = _distinct([table.column(name, "--env") for name in options.env])
     traits = _distinct([table.column(name, "--trait") for name in options.traits])
+    scored = [table.column(name, "--categorical") for name in declared(options.categorical)]
+    are_named, traits = bool(traits), _distinct([*traits, *scored])
     weights = None if options.weights is None else table.column(options.weights, "--weights")
     fixed = [table.column(name, "--fixed") for formula in formulas for name in formula.columns]
     random = [term for text in options.random for term in _random_terms(table, text)]
@@ -101,6 +105,7 @@ def assign_roles(
         "--spatial": positions,
         "--weights": [] if weights is None else [weights],
         "--fixed": fixed,
+        "--curve": [] if options.curve is None else [table.column(options.curve, "--curve")],
         "--trait": traits,
     }
     if options.id is None:
@@ -116,9 +121,9 @@ def assign_roles(
     used["--leave-out"] = [table.column(name, "--leave-out") for name in groups]
     unused = _others(table.columns, [line], traits, *used.values())
     left_out = _left_out(shaped, [line, *traits, *chain(*used.values())])
-    if not traits:
+    if not are_named:
         candidates = [c for c in unused if shaped.measured is None or c.name in shaped.measured]
-        traits, causes = default_traits(table, candidates, reader, notes)
+        traits, causes = default_traits(table, candidates, reader, notes, scored)
         unused, chosen = _others(unused, traits), {column.name for column in traits}
         left_out = {name: why for name, why in (left_out | causes).items() if name not in chosen}
     responses = [_responses(formula.response, traits, "--fixed") for formula in formulas]

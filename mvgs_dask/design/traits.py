@@ -18,6 +18,7 @@ _QUANTITY = re.compile(
     r"[<>~\u2264\u2265$\u20ac\u00a3] ?[\d.,]+|-?\d+([.,]\d+ ?| |(?=[a-z]{2}))[^\W\d_][\w/ -]{0,9}|"
     r"-?[\d.,]+ ?[*\u00b0\u20ac\u2030]\w?"
 )
+_ONTOLOGY = re.compile(r"\s*\|[A-Za-z]\w*:\d+$")
 _LEAST_SERIAL_NUMBERS = 20
 
 # Why a column is no trait. The remark, if any, has the columns' names in place of {}.
@@ -36,13 +37,18 @@ _REMARKS = {
 }
 
 
+def short_name(name: str) -> str:
+    """Without the ontology's number that Breedbase adds: 'fresh root yield|CO_334:0000013'."""
+    return _ONTOLOGY.sub("", name) or name
+
+
 def default_traits(
-    table: Table, unused: list[Column], reader: NumberReader, notes: Notes
+    table: Table, unused: list[Column], reader: NumberReader, notes: Notes, named: list[Column]
 ) -> tuple[list[Column], dict[str, str]]:
-    """The columns that hold measurements, and by name why each of the others does not."""
+    """The `named` and all columns of measurements; and by name why each other one is none."""
     declared = _declared_as_other(table)
     all_words = set(map(column_names.words, table.header))
-    traits, left_out, n_nameless = [], {}, 0
+    traits, left_out, n_nameless = list(named), {}, 0
     for column in unused:
         why = _why_no_trait(column, reader, declared, all_words)
         if why is None:

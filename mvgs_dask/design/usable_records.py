@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mvgs_dask.design.design import RandomFactor
+from mvgs_dask.design.curves import MOST_ORDER, Curve
+from mvgs_dask.design.design import Dams, RandomFactor
 from mvgs_dask.design.fixed_columns import FixedModel
 from mvgs_dask.design.positions import Positions
 from mvgs_storage.common.errors import InputError
@@ -29,6 +30,9 @@ class Records:
     random: tuple[RandomFactor, ...] = ()  # with codes per record
     line_is_random: bool = False
     positions: Positions | None = None
+    curve: Curve | None = None
+    dams: Dams | None = None
+    categories: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # by threshold trait
     groups: Mapping[str, pd.Categorical] = field(default_factory=dict)  # per record
     # Where the records stand in the user's file.
     row: np.ndarray = field(default_factory=lambda: np.empty(0, np.int32))  # per record, int32
@@ -73,12 +77,18 @@ class RecordOptions:
     spatial: tuple[str, ...] = ()  # a plot's row and column, or both as "row,col"
     female: str | None = None  # with `male`, the parents of hybrids, in place of `id`
     male: str | None = None
+    maternal: tuple[str, ...] = ()
+    categorical: tuple[str, ...] = ()
+    curve: str | None = None
+    order: int | None = None
+    at: tuple[str, ...] = ()
+    sum: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         for name in ("fixed", "sheet"):
             values = _each(getattr(self, name))
             object.__setattr__(self, name, values[0] if len(values) == 1 else values or None)
-        for name in ("id", "weights", "female", "male"):
+        for name in ("id", "weights", "female", "male", "curve"):
             if len(values := _each(getattr(self, name))) > 1:
                 raise InputError(f"--{name} takes one column, not {len(values)}.")
             object.__setattr__(self, name, values[0] if values else None)
@@ -90,6 +100,12 @@ class RecordOptions:
                 f"--spatial takes two different columns, as in row,col, not {','.join(axes)!r}."
             )
         object.__setattr__(self, "spatial", axes)
+        if self.curve is None and (self.order is not None or self.at or self.sum):
+            raise InputError("--order, --at and --sum need --curve.")
+        if self.order is not None and not 1 <= self.order <= MOST_ORDER:
+            raise InputError(f"--order must be from 1 to {MOST_ORDER}, not {self.order}.")
+        if len(self.sum) == 2 and "," not in "".join(self.sum):  # one pair of numbers
+            object.__setattr__(self, "sum", (",".join(self.sum),))
         if (self.female is None) != (self.male is None):
             raise InputError("Hybrids need both --female and --male.")
 

@@ -33,10 +33,14 @@ _DRESSED_NUMBER = re.compile(r"[-(<>~]? ?\d+([.,]\d+ ?[^\W\d]*| [^\W\d]+)? ?[-)%
 
 
 class Variables:
-    """Reads the columns of a table that are no traits."""
+    """Reads the columns of a table that are not measured traits."""
 
-    def __init__(self, table: Table, reader: NumberReader, notes: Notes) -> None:
-        self.table, self.reader, self.notes = table, reader.beside_traits(), notes
+    def __init__(
+        self, table: Table, reader: NumberReader, notes: Notes, of_traits: bool = False
+    ) -> None:
+        """Codes such as -9 stand for a missing value only in the columns `of_traits`."""
+        self.table, self.notes = table, notes
+        self.reader = reader if of_traits else reader.beside_traits()
         self.measurements = Measurements(table, self.reader, notes)
 
     def names(self, column: Column, key: Callable[[str], str] = canonical) -> pd.Categorical:

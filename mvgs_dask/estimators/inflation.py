@@ -21,7 +21,7 @@ _ADVICE = (
 def warn_of_inflation(problem: Problem, variances: Variances) -> None:
     """Each trait is judged in its largest column, which selection has narrowed least."""
     design = problem.design
-    if problem.known is not None:
+    if problem.known is not None or problem.model.has_components or design.categories:
         return
     for columns in members(design.trait_codes):
         column = int(columns[design.counts[columns].argmax()])

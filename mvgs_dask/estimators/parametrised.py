@@ -53,7 +53,7 @@ class ParametrisedModel:
             matrix = np.diag(1 / (len(self.terms) * unit))
             if term.key in estimates and np.isfinite(estimates[term.key]).all():
                 matrix += (1 - pull) * (estimates[term.key] - matrix)
-            elif term.on_lines:
+            elif term.on_lines and term.components is None:
                 matrix = 0.7 * matrix + 0.3 * np.sqrt(np.outer(*[matrix.diagonal()] * 2))
             parameters.append(term.structure.parameters(matrix / scale))
         return parameters

@@ -87,6 +87,10 @@ class Solution:
     extras: xr.Dataset = field(default_factory=xr.Dataset)
     # Further keys of the summary, such as the log-likelihood.
     details: dict[str, Any] = field(default_factory=dict)
+    # With threshold traits: the working values that were solved; and in the traits' units each
+    # observation's fitted value, with the thresholds of each such trait.
+    design: Design | None = None
+    liabilities: tuple[np.ndarray, dict[str, np.ndarray]] | None = None
 
 
 Estimator = Callable[[Problem], Solution]

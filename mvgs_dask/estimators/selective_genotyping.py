@@ -103,7 +103,7 @@ class PenalisedSolver(ConjugateGradients):
         noise[rows] = self._tail(vectors)
         values += related_by.ancestry.related(noise)[rows]
         self.n_steps += 1
-        of_records = super().covary(records, {0: image[self.layout.rows, None]})
+        of_records = super().covary(records, {0: image[self.layout.levels[0].rows, None]})
         return np.vstack([of_records, values.reshape(-1, 1)])
 
     def precondition(self, residuals: np.ndarray) -> np.ndarray:

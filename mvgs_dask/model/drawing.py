@@ -33,6 +33,12 @@ class TermDrawing:
 
     def __init__(self, term: Term, design: Design, every_level: bool = False) -> None:
         self._design, self._groups = design, []
+        if term.components is not None:
+            levels, incidence = np.arange(term.incidence.n_levels), term.incidence
+            levels, incidence = (levels, incidence) if every_level else incidence.compact()
+            sampler = term.relationship.sampler(levels)
+            self._groups = [_Group(np.arange(term.structure.size), incidence, sampler)]
+            return
         together = term.is_related or not term.relationship.independent
         codes = np.zeros(design.n_columns, int) if together else term.structure.groups()
         for columns in members(codes):
@@ -72,6 +78,9 @@ class TermDrawing:
         """records += Z u."""
         design = self._design
         for (columns, incidence, _), table in zip(self._groups, effects, strict=True):
+            if incidence.component is not None:
+                records += incidence.of_components(table)
+                continue
             ends = np.cumsum(design.counts[columns])
             for place, (column, end) in enumerate(zip(columns, ends, strict=True)):
                 own = incidence.take(slice(end - design.counts[column], end))

@@ -1,6 +1,6 @@
 """The mixed model, which every estimator, reliability and simulation reads."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -9,9 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from mvgs_dask.covariance.simple import Known
-from mvgs_dask.design.design import Design, RandomFactor
+from mvgs_dask.design.design import Columns, Design, RandomFactor
 from mvgs_dask.design.replication import lines_per_column
 from mvgs_dask.design.weights import tempered_weights
+from mvgs_dask.model.components import MATERNAL, Readings, readings_of
 from mvgs_dask.model.terms import Term
 from mvgs_dask.model.variances import RESIDUAL, Kind, TermKey, Variances
 
@@ -24,6 +25,7 @@ class ModelSizes(NamedTuple):
     lines: int
     tested: int  # lines with records
     columns: int
+    components: int  # of the genetic term
     traits: int
     records: int
     observations: int
@@ -45,6 +47,7 @@ class ModelSizes(NamedTuple):
             lines=len(design.lines),
             tested=int(np.count_nonzero(by_line)),
             columns=design.n_columns,
+            components=terms[0].structure.size,
             traits=int(design.trait_codes.max()) + 1,
             records=terms[-1].incidence.n_levels,
             observations=design.n_observations,
@@ -74,6 +77,44 @@ class MixedModel:
         """The terms with a relationship between lines."""
         return [term for term in self.terms if term.is_related]
 
+    @property
+    def has_components(self) -> bool:
+        return self.terms[0].components is not None
+
+    @cached_property
+    def reported(self) -> Columns:
+        """The columns of the results."""
+        return readings_of(self.design) if self.has_components else self.design
+
+    def read(self, term: Term, values: np.ndarray) -> np.ndarray:
+        """A term's effects (any x its components) in the `reported` columns."""
+        if not isinstance(readings := self.reported, Readings):
+            return values
+        matrix = readings.of_components if term.components else readings.of_columns
+        return values @ matrix[: values.shape[-1]]
+
+    def read_covariance(self, term: Term, covariance: np.ndarray) -> np.ndarray:
+        """Likewise for its Sigma, or for a stack of such matrices."""
+        covariance = self.read(term, self.read(term, covariance).mT)
+        if self.design.curve is None or term.components is not None:
+            return covariance
+        return covariance * (self.reported.envs[:, None] == self.reported.envs)
+
+    def in_units(self, variances: Variances) -> Variances:
+        """Between the `reported` columns, in the traits' units; the residual's at a weight of 1."""
+        variances = _with_residual(variances, self.design.weight_units)
+        read = {term.key: self.read_covariance(term, variances[term.key]) for term in self.terms}
+        return Variances(read).rescaled(self.reported.scale)
+
+    def rescaled(self, variances: Variances, factor: np.ndarray) -> Variances:
+        """After column k is multiplied by factor[k], which is the same throughout a trait."""
+        by_trait, result = dict(zip(self.design.traits, factor, strict=True)), Variances()
+        for term in self.terms:
+            traits = (term.components or self.design).traits
+            own = np.array([by_trait[name.removesuffix(MATERNAL)] for name in traits])
+            result[term.key] = variances[term.key] * np.outer(own, own)
+        return result
+
     def of_kind(self, *kinds: Kind) -> list[Term]:
         return [term for term in self.terms if term.key.kind in kinds]
 
@@ -96,14 +137,12 @@ class MixedModel:
                 result[term.key] = 1 / _typical_weights(design)
                 continue
             squares = np.ones(design.n_columns)
-            if not term.on_lines:
+            if term.components is not None:  # a record's parts share its variance
+                squares = np.full(term.structure.size, term.incidence.squares().mean())
+            elif not term.on_lines:
                 squares = design.by_column(term.incidence.squares()) / design.counts
             result[term.key] = term.relationship.mean_diagonal * np.where(squares > 0, squares, 1)
         return result
-
-    def shares(self) -> dict[TermKey, np.ndarray]:
-        """As `unit_variances`, for a record whose weight in the user's table is 1."""
-        return self.unit_variances | {RESIDUAL: self.design.weight_units}
 
     def columns_of(self, factor: RandomFactor) -> np.ndarray:
         """Whether a factor of the design has effects in each column."""
@@ -115,10 +154,20 @@ class MixedModel:
 
         The `broad` one is that of the whole genetic value.
         """
-        parts = {key: unit * variances[key].diagonal() for key, unit in self.shares().items()}
+        variances, parts = self.in_units(variances), {}
+        for term in self.terms:
+            unit = term.relationship.mean_diagonal
+            if not (term.by_line or term.key == RESIDUAL or self.has_components):
+                unit = self.unit_variances[term.key]
+            parts[term.key] = unit * variances[term.key].diagonal()
         kinds = ("genetic", "nonadditive", "line") if broad else ("genetic",)
-        genetic = sum(part for key, part in parts.items() if key.kind in kinds)
-        return np.asarray(genetic / sum(parts.values()))
+        total, first = np.sum(list(parts.values()), axis=0), self.terms[0].key
+        if isinstance(self.reported, Readings):  # a dam is related to her progeny by a half
+            direct = self.reported.direct
+            dams = np.flatnonzero(direct != np.arange(len(direct)))
+            total[direct[dams]] += total[dams] + variances[first][dams, direct[dams]]
+            total = total[direct]
+        return np.asarray(sum(part for key, part in parts.items() if key.kind in kinds) / total)
 
     def given(self, variances: Variances) -> "MixedModel":
         """The model with these variances as known."""
@@ -158,6 +207,10 @@ class MixedModel:
     def sums(self, term: Term, values: np.ndarray, dtype: type = np.float64) -> sparse.csc_array:
         """Z' values within each column: levels x K, with repeated entries to be added."""
         incidence = term.incidence
+        if term.components is not None:
+            cells, parts = incidence.in_columns(values, 0), values[:, None] * incidence.values
+            table = np.bincount(cells.codes.ravel(), parts.ravel(), cells.n_levels)
+            return sparse.csc_array(table.reshape(incidence.n_levels, -1), dtype=dtype)
         codes = incidence.codes.reshape(len(values), -1)
         weights = 1 if incidence.values is None else incidence.values.reshape(codes.shape)
         entries: np.ndarray = np.asarray(
@@ -175,14 +228,13 @@ class MixedModel:
         return term.relationship.product(sums @ variances[term.key])
 
 
-def in_units(variances: Variances, design: Design) -> Variances:
-    """Standardised variances in the traits' units, the residual's at the user's weight of 1."""
-    return _with_residual(variances.rescaled(design.scale), design.weight_units)
-
-
-def standardised(variances: Variances, design: Design) -> Variances:
-    """The inverse of `in_units`."""
-    return _with_residual(variances.rescaled(1 / design.scale), 1 / design.weight_units)
+def standardised(
+    variances: Variances, design: Design, axes: Mapping[TermKey, Columns]
+) -> Variances:
+    """From the traits' units; `axes` are those of the terms that have components."""
+    scales = {key: axes.get(key, design).scale for key in variances}
+    own = Variances({key: variances[key] / np.outer(scale, scale) for key, scale in scales.items()})
+    return _with_residual(own, 1 / design.weight_units)
 
 
 def _with_residual(variances: Variances, factor: np.ndarray) -> Variances:

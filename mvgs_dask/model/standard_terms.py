@@ -1,14 +1,15 @@
 """The terms that a fit's options ask for."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import get_args
 
 import numpy as np
 
 from mvgs_dask.covariance.by_name import residual_structure, structure_for
 from mvgs_dask.covariance.simple import Diagonal, Factored, Known, Unstructured
-from mvgs_dask.covariance.structure import Structure
-from mvgs_dask.design.design import Design, RandomFactor
+from mvgs_dask.covariance.structure import Structure, codes_of
+from mvgs_dask.design.design import Columns, Design, RandomFactor
 from mvgs_dask.design.replication import (
     identifying_columns,
     replicated_columns,
@@ -16,6 +17,7 @@ from mvgs_dask.design.replication import (
     well_replicated,
 )
 from mvgs_dask.linalg.sparse_matrices import renumbered
+from mvgs_dask.model.components import MATERNAL, components_of
 from mvgs_dask.model.field_trend import field_terms
 from mvgs_dask.model.mixed_model import MixedModel
 from mvgs_dask.model.sharing import Shared
@@ -57,7 +59,12 @@ def build_model(
     else:
         of_lines = (key for key in known if key._replace(part="") in (LINE, PERMANENT))
         parts = {key: Known(known[key]) for key in of_lines}
+    if design.curve and parts:
+        parts = {next(iter(parts))._replace(part=""): Diagonal(1)}
     terms += [Term(key, lines, unrelated, structure) for key, structure in parts.items()]
+    if genetic := components_of(design):
+        own = components_of(design, maternal=False) if design.dams else genetic
+        terms = [_with_components(t, genetic if t.is_related else own, options) for t in terms]
     for factor in design.random:
         if known is None:
             columns = identifying_columns(design, factor)
@@ -75,6 +82,18 @@ def build_model(
 
 def related_keys(relationships: tuple[Relationship, ...]) -> list[TermKey]:
     return [TermKey(relationship.kind, relationship.name) for relationship in relationships]
+
+
+def _with_components(
+    term: Term, found: tuple[Columns, Incidence] | None, options: ModelOptions
+) -> Term:
+    """All components covary; in the univariate model, those of one trait."""
+    if found is None:
+        return term
+    traits = np.array([name.removesuffix(MATERNAL) for name in found[0].traits])
+    groups = codes_of(traits)[1] if options.covariance == "diag" else None
+    structure = Unstructured(len(traits), groups)
+    return replace(term, components=found[0], incidence=found[1], structure=structure)
 
 
 def _line_structures(design: Design, options: ModelOptions) -> dict[TermKey, Structure]:

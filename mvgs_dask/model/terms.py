@@ -1,12 +1,13 @@
 """A random term of the mixed model: y = X b + the sum over terms of Z u, Var(u) = Sigma (x) A."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from mvgs_dask.covariance.structure import Structure
+from mvgs_dask.design.design import Columns
 from mvgs_dask.linalg.sparse_matrices import renumbered
 from mvgs_dask.model.sharing import Shared
 from mvgs_dask.model.variances import PERMANENT, TermKey
@@ -19,24 +20,30 @@ Rows = slice | np.ndarray
 class Incidence:
     """Z: each observation's levels, and its coefficient on each. Without `values` all are 1.
 
-    `codes` and `values` have one entry for each observation, or a row of several.
+    `codes` and `values` have one entry for each observation, or a row of several. So has
+    `component`, unless each entry's is the observation's own column.
     """
 
     codes: np.ndarray
     n_levels: int
     values: np.ndarray | None = None
+    component: np.ndarray | None = None
+    n_components: int = 0
 
     def take(self, rows: Rows) -> "Incidence":
         values = None if self.values is None else self.values[rows]
-        return Incidence(self.codes[rows], self.n_levels, values)
+        component = None if self.component is None else self.component[rows]
+        return Incidence(self.codes[rows], self.n_levels, values, component, self.n_components)
 
     def compact(self) -> tuple[np.ndarray, "Incidence"]:
         """The ascending levels that occur, and the incidence on those alone."""
         levels, codes = renumbered(self.codes, self.n_levels)
-        return levels, Incidence(codes, len(levels), self.values)
+        return levels, replace(self, codes=codes, n_levels=len(levels))
 
     def in_columns(self, column: np.ndarray, n_columns: int) -> "Incidence":
         """On the levels x K table of effects, row by row; `column` is each observation's."""
+        if self.component is not None:
+            column, n_columns = self.component.T, self.n_components
         codes = (self.codes.T.astype(np.int64) * n_columns + column).T
         return Incidence(codes, self.n_levels * n_columns, self.values)
 
@@ -58,6 +65,10 @@ class Incidence:
         if effects.ndim == 1 and self.values is not None:
             return (effects[self.codes] * self.values).reshape(len(self.codes), -1).sum(axis=1)
         return self.matrix() @ effects
+
+    def of_components(self, table: np.ndarray) -> np.ndarray:
+        """Z u for a table of levels x components."""
+        return np.vecdot(table[self.codes, self.component], self.values)
 
     def squares(self) -> np.ndarray:
         """The diagonal of Z Z'."""
@@ -93,8 +104,9 @@ class Term:
     key: TermKey
     incidence: Incidence
     relationship: Relationship  # between the levels
-    structure: Structure  # between the columns
+    structure: Structure  # between the columns, or the components
     may_vanish: bool = False  # a variance of zero is an ordinary result, not worth a warning
+    components: Columns | None = None  # where they are not the columns
 
     @property
     def on_lines(self) -> bool:

@@ -14,7 +14,6 @@ def report_zeros(model: MixedModel, zero: dict[TermKey, np.ndarray], notes: Note
 
     That is an ordinary result, unless it leaves a column without any genetic or residual variance.
     """
-    labels = np.array(model.design.labels, object)
     by_words: dict[str, list[Term]] = {}
     for term in model.terms:
         if not term.may_vanish:
@@ -25,6 +24,7 @@ def report_zeros(model: MixedModel, zero: dict[TermKey, np.ndarray], notes: Note
         where &= np.any([term.columns for term in terms], axis=0)
         if where.any():
             kind = terms[0].key.kind
+            labels = np.array((terms[0].components or model.design).labels, object)
             doubtful = kind == "residual" or (kind == "genetic" and (where & no_genetics).any())
             (notes.warn if doubtful else notes.inform)(
                 f"The {words} variance is estimated as zero in {listed(labels[where])}."

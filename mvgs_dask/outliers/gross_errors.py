@@ -7,7 +7,13 @@ from mvgs_dask.design.design import Design
 from mvgs_dask.linalg.sparse_equations import solver_for
 from mvgs_dask.outliers import tails
 from mvgs_dask.outliers.evidence import beyond_doubt
-from mvgs_dask.outliers.suspects import MISSING_CODES, Suspects, borne_out, observed_values
+from mvgs_dask.outliers.suspects import (
+    MISSING_CODES,
+    Suspects,
+    borne_out,
+    is_measured,
+    observed_values,
+)
 
 _SET_ASIDE = 1e-8  # the weight of a suspect: it decides only effects that have no other records
 
@@ -31,6 +37,7 @@ def gross_errors(design: Design, only_certain: bool = False) -> Suspects:
     found = np.union1d(tails.extremes(design, scores), coded) if len(alone) else alone
     tenths = tails.tenths(design, scores)
     found = np.union1d(found, tenths)
+    found = found[is_measured(design, found)]
     score, expected = scores[found].astype(float), centres[tails.columns_of(design, found)]
     limits, stands = tails.normal_limits(design), np.ones(len(found), bool)
     remoteness = np.empty(len(found))

@@ -15,7 +15,7 @@ from mvgs_dask.estimators.problem import Problem, Solution
 from mvgs_dask.outliers import naming
 from mvgs_dask.outliers.gross_errors import gross_errors
 from mvgs_dask.outliers.studentising import Residuals, examine
-from mvgs_dask.outliers.suspects import Suspects, observed_values
+from mvgs_dask.outliers.suspects import Suspects, is_measured, observed_values
 from mvgs_dask.outliers.tails import by_column, columns_of
 from mvgs_dask.results import residual_table
 from mvgs_storage.common.errors import Notes, logger
@@ -84,6 +84,8 @@ class OutlierCheck:
             "outliers": naming.summarise(dropped, kept, design.lines),
         }
         variables = self._variables(design, residuals, dropped)
+        if solution.design is not None:  # reliabilities are those of the working values
+            problem = replace(problem, design=solution.design)
         return CheckedFit(problem, solution, variables, summary)
 
     def solve(self, problem: Problem) -> tuple[Problem, Solution]:
@@ -175,6 +177,8 @@ class OutlierCheck:
     ) -> dict[str, Any]:
         total, outliers = design.n_observations + len(dropped), residuals.outliers.observation
         at = residual_table.stored_observations(design.n_observations, total, outliers)
+        if not len(at := at[is_measured(design, at)]):
+            return {}
         column, observed = columns_of(design, at), observed_values(design, at)
         fitted = pd.DataFrame(
             {
@@ -206,7 +210,9 @@ def _judged(problem: Problem, gross: Suspects) -> tuple[Solution, Residuals]:
     )
     require(needed, problem.run.memory, "Judging the residuals")
     covariance = solution.variances.residual
-    return solution, examine(problem.design, solution.effects.weighted_residuals, covariance, gross)
+    return solution, examine(
+        solution.design or design, solution.effects.weighted_residuals, covariance, gross
+    )
 
 
 def _report_lost_columns(problem: Problem, whole: Design) -> None:

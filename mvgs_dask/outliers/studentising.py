@@ -12,7 +12,7 @@ import pandas as pd
 
 from mvgs_dask.design.design import Design
 from mvgs_dask.outliers import tails
-from mvgs_dask.outliers.suspects import Suspects, borne_out, line_mates
+from mvgs_dask.outliers.suspects import Suspects, borne_out, is_measured, line_mates
 
 _MEDIAN_CHI_SQUARE = 0.4549
 _LEAST_VARIANCE = 1e-12  # on the standardised scale
@@ -55,6 +55,7 @@ def examine(
             spread = max(spread, _LEAST_SPREAD * float(quartile))
             scores[span][informative] = (raw - centre) / spread
     found = tails.extremes(design, scores)
+    found = found[is_measured(design, found)]
     expected = design.value[found] - weighted_residuals[found] / precision[found]
     del precision
     stands = ~borne_out(design, scores, found)
@@ -141,13 +142,8 @@ def _diagonal_of_p(line: np.ndarray, precision: np.ndarray, weighted: np.ndarray
 
 
 def _leverages(design: Design, column: int) -> np.ndarray:
-    """A lower bound: each observation's largest share of any one fixed effect's sum of squares."""
-    if not (design.fixed and design.fixed[column].names):
-        return np.zeros(1)
-    squares = design.fixed_matrix(column).power(2)
-    squares.data *= np.repeat(design.weight[design.span(column)], np.diff(squares.indptr))
-    squares.data /= squares.sum(axis=0)[squares.indices]
-    return np.maximum.reduceat(squares.data, squares.indptr[:-1])
+    has_effects = design.fixed and design.fixed[column].names
+    return design.leverages(column) if has_effects else np.zeros(1)
 
 
 def _dragged(

@@ -43,6 +43,11 @@ def observed_values(design: Design, observations: np.ndarray) -> np.ndarray:
     return np.round((deviation + mean) * power) / power + 0.0
 
 
+def is_measured(design: Design, observations: np.ndarray) -> np.ndarray:
+    """Whether each is of a continuous trait: no category is an outlier, however rare."""
+    return ~np.isin(design.traits, list(design.categories))[columns_of(design, observations)]
+
+
 def line_mates(design: Design, observations: np.ndarray) -> pd.DataFrame:
     """All observations of these observations' lines: their line, column and trait."""
     wanted = np.zeros(len(design.lines), bool)

@@ -7,10 +7,13 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from mvgs_dask.linalg.tiles import TILE, row_tiles
+from mvgs_dask.linalg.roots import cholesky, invert_factored
+from mvgs_dask.linalg.tiles import TILE, mirror_lower, row_tiles
 from mvgs_dask.relationships.relations import CandidateSource, Relations
-from mvgs_dask.relationships.relationship import GeneticEffects, Relationship
+from mvgs_dask.relationships.relationship import DenseBlock, GeneticEffects, Relationship
 from mvgs_storage.common.errors import InputError
+
+_JITTER = 1e-5  # of the mean diagonal: above the rounding of products with markers
 
 
 class Explicit(Relationship):
@@ -148,3 +151,24 @@ class Mixture(Relationship):
             own *= share
             total += own
         return total
+
+
+class Inverted(Mixture):
+    """A relationship whose whole inverse is the dense block of sparse equations."""
+
+    has_precision = True
+
+    def __init__(self, whole: Relationship) -> None:
+        super().__init__([(whole, 1.0)])
+        self.dense_levels = np.arange(self.n_levels)
+
+    def precision(self) -> sparse.csr_array:
+        return sparse.csr_array((self.n_levels,) * 2)
+
+    def dense_block(self) -> DenseBlock:
+        matrix = self.matrix(self.dense_levels)
+        matrix[np.diag_indices_from(matrix)] += _JITTER * self.mean_diagonal
+        factor, logarithm = cholesky(matrix)
+        inverse = invert_factored(factor, overwrite=True)
+        mirror_lower(inverse)
+        return DenseBlock(inverse, logarithm)

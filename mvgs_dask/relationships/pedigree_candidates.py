@@ -137,9 +137,15 @@ def _group_effects(dataset: xr.Dataset, table: PedigreeTable, notes: Notes) -> n
     fitted: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(dataset.sizes["column"]))
     if table.group_names:
         parts = (dataset[name].to_numpy() for name in _FIXED_EFFECTS)
-        for name, label, effect in zip(*parts, strict=True):
-            if group := _GROUP_EFFECT.search(name):
-                fitted[group[1]][dataset.indexes["column"].get_loc(label)] = effect
+        names, labels, effects = parts
+        for name, part, effect in zip(names, pd.factorize(labels)[0], effects, strict=True):
+            if not (group := _GROUP_EFFECT.search(name)):
+                continue
+            if "curve_point" in dataset:  # the same at each point
+                own = dataset["trait"].to_numpy() == dataset["part_trait"].item(part)
+                fitted[group[1]][own] = effect * dataset["curve_summed"].to_numpy()[own]
+            else:
+                fitted[group[1]][part] = effect
     # The base has no effect of its own, and is the first of the groups.
     first = min(map(natural_key, fitted), default="")
     if new := [n for n in table.group_names if n not in fitted and natural_key(n) > first]:

@@ -5,6 +5,7 @@ are allowed for as those of other fixed effects are, but are not added to an ind
 """
 
 from functools import partial
+from itertools import product
 
 import numpy as np
 import xarray as xr
@@ -65,19 +66,18 @@ def _variables(
     problem: Problem, variances: Variances, explained: np.ndarray, own: np.ndarray, method: str
 ) -> xr.Dataset:
     """From each one's covariance between its estimates, and its relationship with itself."""
-    genetic, covariances = variances.genetic[0], LineCovariances(problem.design)
-    sums, reliability = covariances.sums, np.empty(explained.shape[:2], np.float32)
+    read = partial(problem.model.read_covariance, problem.model.terms[0])
+    genetic, covariances = read(variances.genetic[0]), LineCovariances(problem.model)
+    sums, reliability = covariances.sums, np.empty((len(own), len(genetic)), np.float32)
     for tile in row_tiles(len(own), genetic.size):
-        whole = own[tile, None, None] * genetic
-        reliability[tile] = share(
-            *(np.einsum("ikk->ik", part) for part in (explained[tile], whole))
-        )
+        part, whole = read(explained[tile]), own[tile, None, None] * genetic
+        reliability[tile] = share(*(np.einsum("ikk->ik", stack) for stack in (part, whole)))
         rows = np.arange(tile.start, tile.stop)
-        covariances.put(rows, sums.T @ explained[tile] @ sums, sums.T @ whole @ sums)
+        covariances.put(rows, sums.T @ part @ sums, sums.T @ whole @ sums)
     variables = covariances.to_dataset().assign(
         reliability=(_DIMS, reliability, {"method": method})
     )
-    if variances.line is not None:
+    if variances.line is not None and not problem.model.has_components:
         variables["record_precision"] = (
             ("line", "fitted_column"),
             record_precision(problem.model, variances),
@@ -87,7 +87,7 @@ def _variables(
 
 def _result_bytes(sizes: ModelSizes, n_arrays: float) -> float:
     """With this many float64 arrays of individuals x K x K."""
-    per_individual = 8 * n_arrays * sizes.columns**2 + 4 * sizes.columns + 80
+    per_individual = 8 * n_arrays * sizes.components**2 + 4 * sizes.columns + 80
     return sizes.lines * per_individual + LineCovariances.bytes_for(sizes)
 
 
@@ -130,7 +130,8 @@ def _approximate(problem: Problem, variances: Variances, pedigree: Pedigree) -> 
         classes = [rows for rows in classes if len(rows) > 1]
     measured = list(_within_classes(problem, variances, classes)) if classes else []
     root = symmetric_root(variances.genetic[0]).astype(np.float32)
-    errors = error_shares(pedigree.ancestry, _own_information(model, variances, root))
+    information = _of_components if model.has_components else _own_information
+    errors = error_shares(pedigree.ancestry, information(model, variances, root))
     for rows, reliability in zip(classes, measured, strict=True):
         _calibrate(errors, rows, root, reliability)
     own, unit = 1 + pedigree.ancestry.inbreeding, np.eye(len(root), dtype=np.float32)
@@ -145,7 +146,7 @@ def _own_information(model: MixedModel, variances: Variances, root: np.ndarray) 
     noise, lasting = variances.residual + 1e-8 * np.eye(size), np.zeros((size, size), np.float32)
     kept = np.ones(design.n_observations, np.float32)
     for column in range(size):
-        kept[design.span(column)] = 1 - _leverages(model, column)
+        kept[design.span(column)] = 1 - design.leverages(column)
     for term in model.terms[1:-1]:
         codes, covariance = term.incidence.codes, variances[term.key]
         if np.array_equal(codes, design.line):
@@ -180,13 +181,33 @@ def _own_information(model: MixedModel, variances: Variances, root: np.ndarray) 
     return information
 
 
-def _leverages(model: MixedModel, column: int) -> np.ndarray:
-    """Each observation's largest share of one fixed effect, such as its contemporary group."""
-    design = model.design
-    squares = design.fixed_matrix(column).power(2)
-    squares.data *= np.repeat(design.weight[design.span(column)], np.diff(squares.indptr))
-    squares.data /= squares.sum(axis=0)[squares.indices]
-    return np.minimum(np.maximum.reduceat(squares.data, squares.indptr[:-1]), 1)
+def _of_components(model: MixedModel, variances: Variances, root: np.ndarray) -> np.ndarray:
+    """The same with components, taking a record's traits and its two animals one at a time."""
+    design, (genetic, *others), size = model.design, model.terms, len(root)
+    parts, sigma, column = genetic.incidence, variances.genetic[0], design.column
+    assert parts.component is not None and parts.values is not None
+    noise = variances.residual.diagonal()[column] / design.weight
+    lasting = np.zeros((size, size), np.float32)
+    for term in others[:-1]:
+        if term.by_line:
+            lasting[: term.structure.size, : term.structure.size] += variances[term.key]
+        elif term.incidence.codes.ndim == 1:  # what a level's other records leave of its effect
+            cells = term.incidence.in_columns(column, design.n_columns).compact()[1].codes
+            variance, told = variances[term.key].diagonal()[column], np.bincount(cells, 1 / noise)
+            noise = noise + variance / (1 + variance * (told[cells] - 1 / noise))
+    kept = 1 - np.concatenate([design.leverages(own) for own in range(design.n_columns)])
+    sides = np.split(np.arange(parts.codes.shape[1]), 1 + bool(design.dams))
+    information = np.zeros((parts.n_levels, size, size), np.float32)
+    for side, other in zip(sides, sides[::-1], strict=True):
+        # Half of the other animal's effect is taken to be unknown.
+        unknown = (parts.values[:, other] ** 2 * sigma.diagonal()[parts.component[:, other]]).sum(1)
+        weight = kept / (noise + unknown / 2 * (side is not other))
+        for one, two in product(side, repeat=2):
+            place = parts.codes[:, one], parts.component[:, one], parts.component[:, two]
+            np.add.at(information, place, weight * parts.values[:, one] * parts.values[:, two])
+    for tile in row_tiles(len(information), size**2):
+        information[tile] = root @ weakened(information[tile], lasting) @ root
+    return information
 
 
 def _calibrate(errors: np.ndarray, rows: np.ndarray, root: np.ndarray, target: np.ndarray) -> None:
@@ -213,7 +234,9 @@ def _within_classes(
 ) -> np.ndarray:
     """Classes x K: the mean reliability of deviations from the class's mean, by simulation."""
     count = min(-(-_CALIBRATING_VALUES // len(classes[0])), _MOST_CALIBRATING)
-    squares = np.zeros((2, len(classes), problem.design.n_columns))
-    for trial in run_trials(solve_trial, Simulator(problem, variances), count, None, ""):
+    squares = np.zeros((2, len(classes), problem.model.sizes.components))
+    for trial in run_trials(
+        partial(solve_trial, as_reported=False), Simulator(problem, variances), count, None, ""
+    ):
         squares += [[values[rows].var(axis=0) for rows in classes] for values in trial.values[0]]
     return share(squares[0], squares.sum(axis=0))

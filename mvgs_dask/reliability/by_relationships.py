@@ -139,7 +139,7 @@ def _exact_variables(problem: Problem, variances: Variances) -> xr.Dataset:
     means, diagonals = centring(relationships)
     prefixes = ["", TOTAL] if has_totals else [""]
     reliability = np.empty((len(prefixes), n_lines, design.n_columns), np.float32)
-    covariances = [LineCovariances(design) for _ in prefixes]
+    covariances = [LineCovariances(problem.model) for _ in prefixes]
     sums = covariances[0].sums
 
     def solve(rows: np.ndarray, related: list[np.ndarray], places: np.ndarray | None) -> None:

@@ -5,6 +5,7 @@ predictions and errors over S trials, r = A / (A + B), with standard error 2 r (
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -40,9 +41,9 @@ class SolvedTrial:
 def sampled_variables(problem: Problem, variances: Variances, samples: int) -> xr.Dataset:
     prefixes = ["", TOTAL] if problem.model.sizes.has_totals else [""]
     require(LineCovariances.bytes_for(problem.model.sizes), problem.run.memory, "Simulating trials")
-    shape = (len(prefixes), 2, len(problem.design.lines), problem.design.n_columns)
+    shape = (len(prefixes), 2, len(problem.design.lines), problem.model.reported.n_columns)
     squares, spills = np.zeros(shape, np.float32), dict[str, Spill]()
-    covariances, unconverged = [LineCovariances(problem.design) for _ in prefixes], 0
+    covariances, unconverged = [LineCovariances(problem.model) for _ in prefixes], 0
     what = "" if problem.notes.silent else "Reliabilities"
     trials = run_trials(
         solve_trial, Simulator(problem, variances), samples, problem.run.client, what
@@ -73,7 +74,7 @@ def sampled_variables(problem: Problem, variances: Variances, samples: int) -> x
     return variables
 
 
-def solve_trial(simulator: Simulator, index: int) -> SolvedTrial:
+def solve_trial(simulator: Simulator, index: int, as_reported: bool = True) -> SolvedTrial:
     trial = simulator.trial(index)
     problem, solution = trial.problem, simulator.solve(trial, _TOLERANCE)
     estimates = np.zeros(trial.genetic.shape)
@@ -106,7 +107,12 @@ def solve_trial(simulator: Simulator, index: int) -> SolvedTrial:
     values, model = [(estimates.astype("f4"), errors.astype("f4"))], problem.model
     if terms := model.of_kind("nonadditive", "line"):
         weighted, variances = solution.weighted_residuals, simulator.variances
-        beyond = sum(model.effects(term, weighted, variances) for term in terms)
+        beyond = np.sum([model.effects(term, weighted, variances) for term in terms], axis=0)
+        beyond = np.pad(beyond, [(0, 0), (0, errors.shape[1] - beyond.shape[1])])
         errors += trial.beyond - beyond
         values.append(((estimates + beyond).astype("f4"), errors.astype("f4")))
+    if as_reported and model.has_components:
+        read = partial(model.read, model.terms[0])
+        values = [(read(estimates), read(errors)) for estimates, errors in values]
+        kept = {name: read(own).astype(own.dtype) for name, own in kept.items()}
     return SolvedTrial(values, kept, solution.converged)

@@ -34,7 +34,9 @@ class Trial:
 def simulation_bytes(sizes: ModelSizes) -> float:
     """Memory for simulated trials, beside that of solving them."""
     per_column = (5 + 3 * sizes.has_totals) * sizes.lines + 2 * sizes.markers
-    return 8 * (sizes.held * sizes.lines**2 + per_column * sizes.columns) + 50 * sizes.observations
+    return (
+        8 * (sizes.held * sizes.lines**2 + per_column * sizes.components) + 50 * sizes.observations
+    )
 
 
 class Simulator:
@@ -72,7 +74,7 @@ class Simulator:
         problem, design = self.problem, self.problem.design
         random = np.random.default_rng([task_seed(problem.run.seed, index), _STREAM])
         value = np.zeros(design.n_observations)
-        genetic, beyond = np.zeros((2, len(design.lines), design.n_columns))
+        genetic, beyond = np.zeros((2, len(design.lines), problem.model.sizes.components))
         marker_effects = None
         for term in problem.model.terms:
             drawing, covariance = self._drawing.terms[term.key], self.variances[term.key]

@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from mvgs_dask.design.design import Design
+from mvgs_dask.design.design import Columns
 from mvgs_dask.linalg.tiles import row_tiles
-from mvgs_dask.model.mixed_model import ModelSizes
+from mvgs_dask.model.mixed_model import MixedModel, ModelSizes
 from mvgs_dask.reliability.own_records import PER_LINE, Approximation
 from mvgs_dask.reliability.share import share
 from mvgs_storage.common.errors import Notes
@@ -23,12 +23,12 @@ _COVARIANCES = ("estimate_covariance", "error_covariance")
 _LINES_FOR_CORRELATIONS = 20_000
 
 
-def kept_sums(design: Design) -> np.ndarray:
+def kept_sums(columns: Columns, n_lines: int) -> np.ndarray:
     """The sums (K x q) whose covariances a model keeps for each line: all, or the traits' means."""
-    size = design.n_columns
-    if _keeps_all(len(design.lines), size):
+    size = columns.n_columns
+    if _keeps_all(n_lines, size):
         return np.eye(size)
-    means = (design.traits[:, None] == np.unique(design.traits)) * design.scale[:, None]
+    means = (columns.traits[:, None] == np.unique(columns.traits)) * columns.scale[:, None]
     return means / np.linalg.norm(means, axis=0)
 
 
@@ -39,10 +39,10 @@ def _keeps_all(n_lines: int, n_columns: int) -> bool:
 class LineCovariances:
     """A and B of every line, between the `kept_sums`, as packed triangles."""
 
-    def __init__(self, design: Design) -> None:
-        self.sums = kept_sums(design)
+    def __init__(self, model: MixedModel) -> None:
+        self.sums = kept_sums(model.reported, model.sizes.lines)
         self._pairs = np.triu_indices(self.sums.shape[1])
-        self._packed = np.zeros((2, len(design.lines), len(self._pairs[0])), np.float32)
+        self._packed = np.zeros((2, model.sizes.lines, len(self._pairs[0])), np.float32)
 
     @staticmethod
     def bytes_for(sizes: ModelSizes) -> int:

@@ -54,6 +54,24 @@ def dot_rows(
     return canvas
 
 
+def curves(title: str, table: pd.DataFrame, names: tuple[str, str]) -> Canvas:
+    """A line for each column over the index, named in the right margin if there are several."""
+    labels = [shortened(name, 20) for name in table] if table.shape[1] > 1 else []
+    canvas = Canvas(title, 470 + max(map(text_width, labels), default=0), 280)
+    x = Scale.around(table.index.to_numpy(float), 70, 445)
+    y = Scale.around(np.append(table.to_numpy(), 0), 235, 12)
+    draw_axes(canvas, x, y, names)
+    xs, ys = x(table.index.to_numpy(float)), y(table.to_numpy())
+    for own in ys.T:
+        points = " ".join(f"{a:.1f},{b:.1f}" for a, b in zip(xs, own, strict=True))
+        canvas.add("polyline", points=points, fill="none", stroke=BLUE, stroke_width=2)
+    order = np.argsort(ys[-1])[: len(labels)]
+    for place, height in zip(order, _spread(ys[-1, order], y.stop, y.start), strict=True):
+        canvas.line(xs[-1], ys[-1, place], x.stop + 14, height, "#c3cad1", stroke_width=".7")
+        canvas.text(x.stop + 18, height, labels[place])
+    return canvas
+
+
 def histogram(title: str, values: pd.Series, counted: str) -> Canvas:
     """Of values between 0 (or -1) and 1."""
     low = -1 if values.min() < 0 else 0

@@ -106,6 +106,7 @@ def write_report(
             **_trait_section(fit, models),
             **_column_sections(fit),
             **_field_section(fit),
+            **plots.curve_section(fit, [] if ranking is None else list(ranking["id"][:100])),
             **_residual_section(fit),
             **trend_section(fit, [model.name for model in models[:MOST_TRAITS]]),
         }
@@ -114,7 +115,9 @@ def write_report(
             content["warnings"] = list(dict.fromkeys(warnings))
         envs, traits = (set(fit.dataset[name].to_numpy()) - {""} for name in ("env", "trait"))
         content["counts"] |= {"traits": len(traits)} | ({"environments": len(envs)} if envs else {})
-    if accuracy is not None:
+    if accuracy is not None and accuracy.attrs.get("scheme") == "lr":
+        content["lr"] = {"table": page_tables.frame_table(accuracy), **accuracy.attrs}
+    elif accuracy is not None:
         content["cv"] = _accuracy_section(accuracy)
     with staged_file(path, overwrite=True) as staged:
         staged.write_text(_render(content), encoding="utf-8", errors="replace", newline="\n")
@@ -142,6 +145,7 @@ def _line_sections(
             "standardised": standardise,
             "limits": ranking.attrs.get("limits", ()),
             "on_index": ranking["index"].is_monotonic_decreasing,
+            "gain": plain_words.gains_in_words(ranking.attrs),
             "named": bool(measures.index.isin(best[:1]).any()),
         }
     return {

@@ -83,3 +83,14 @@ def _genetic(text: str) -> str:
 
 def _factors(count: str) -> str:
     return f"{count} factor{'' if count == '1' else 's'}"
+
+
+def gains_in_words(ranking: Mapping[Any, Any]) -> str:
+    """From the `attrs` of a ranking; empty if they are lost."""
+    gains = ", ".join(
+        f"{name} {gain:+.3g}" for name, gain in ranking.get("expected_gain", {}).items()
+    )
+    return (
+        gains
+        and f"Expected gain of the best {ranking['n_chosen']:,} over the mean of all: {gains}."
+    )

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from mvgs_dask.breeding.selection.measures import line_measures, line_pieces, trait_models
 from mvgs_dask.design.design import column_labels
-from mvgs_dask.report.charts import dot_rows, histogram, scatter
+from mvgs_dask.report.charts import curves, dot_rows, histogram, scatter
 from mvgs_dask.report.diversity_plot import diversity
 from mvgs_dask.report.heat_map import DIVERGING, SEQUENTIAL, Colouring, clustered_order, heat_map
 from mvgs_dask.report.residual_plots import residuals
@@ -21,6 +21,7 @@ from mvgs_dask.results.result_tables import trend_table, variance_table
 from mvgs_storage.common.errors import InputError
 from mvgs_storage.tables.cell_text import listed
 
+_CURVES = 8  # lines in a picture
 __all__ = [
     "accuracy",
     "connections",
@@ -178,6 +179,29 @@ def _plot(means: pd.DataFrame, trait: str, across: str) -> Plot:
         tip = f"{cohort:.0f}: {value:.3g}, the mean of {count:,.0f}"
         canvas.add("circle", tip=tip, cx=float(x(cohort)), cy=float(y(value)), r=3.5, fill=BLUE)
     return canvas.finish(means)
+
+
+def curve_section(fit: Fit, best: list[str]) -> dict[str, Any]:
+    """For each trait, h2 along the curve and the curves of the best; by default, of the highest."""
+    dataset, plots = fit.dataset, {}
+    if "curve_point" not in dataset:
+        return {"curves": None}
+    points, across = dataset["curve_point"].to_numpy(), fit.summary["options"]["curve"]
+    names = pd.Index(dataset["line"].to_numpy())
+    for number, trait in enumerate(dataset["curve_trait"].to_numpy()):
+        coefficients = dataset["curve_coefficient"].to_numpy()[:, number]
+        rows = names.get_indexer(best[:_CURVES])
+        if not len(rows := rows[rows >= 0]):
+            rows = np.argsort(-coefficients[:, 0])[:_CURVES]
+        values = dataset["curve_basis"].to_numpy() @ coefficients[rows].T
+        tables = {
+            "h²": pd.DataFrame(dataset["curve_heritability"].to_numpy()[number], points),
+            "Breeding value": pd.DataFrame(values, points, names[rows]),
+        }
+        for what, table in tables.items():
+            title = f"{what} of {trait}"
+            plots[title] = curves(title, table, (across, what)).finish(table)
+    return {"curves": plots}
 
 
 def shared_lines(fit: Fit) -> pd.DataFrame:

@@ -1,15 +1,20 @@
 """A solution becomes the Dataset of a fit, in the traits' units."""
 
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from mvgs_dask.design.design import Design
 from mvgs_dask.estimators.problem import Problem, Solution
-from mvgs_dask.model.mixed_model import in_units
+from mvgs_dask.model.components import from_columns
+from mvgs_dask.model.mixed_model import MixedModel
+from mvgs_dask.model.terms import Term
 from mvgs_dask.model.variances import RESIDUAL
 from mvgs_dask.results.registry import VARIABLES
+from mvgs_dask.results.term_results import curve_values, parts_of, random_effects, record_summaries
 from mvgs_storage.common.resources import require
 
 
@@ -23,72 +28,85 @@ class LineValues(NamedTuple):
 
 
 def line_values(problem: Problem, solution: Solution) -> LineValues:
+    """In the genetic term's components, which are the columns unless the model has others."""
     model, design = problem.model, problem.design
-    scale, centre = design.scale.astype(np.float32), np.zeros(design.n_columns)
+    axes = model.terms[0].components or design
+    scale, centre = axes.scale.astype(np.float32), np.zeros(axes.n_columns)
     sums: dict[str, np.ndarray] = {}
     for term, effects in zip(model.terms, solution.effects.related, strict=False):
         values = term.relationship.values(effects).astype(np.float32, copy=False)
         values *= scale
-        origin = design.named_effects(term.relationship.effect_names, solution.effects.fixed)
-        means = term.relationship.with_origin(values, origin)
+        means = term.relationship.with_origin(values, _origin(problem, solution, term))
         values -= means.astype(np.float32)
         centre += means
         kind = term.key.kind
         sums[kind] = np.add(values, sums[kind], out=values) if kind in sums else values
     if (covariance := solution.variances.line) is not None:
-        by_line = model.sums(
-            model.terms[0], solution.effects.weighted_residuals, np.float32
-        ).toarray()
-        sums["line"] = by_line @ (covariance * design.scale).astype(np.float32)
+        term, size = model.of_kind("line")[0], len(covariance)
+        by_line = model.sums(term, solution.effects.weighted_residuals, np.float32).toarray()
+        covariance = np.pad(covariance * scale[:size], [(0, 0), (0, len(scale) - size)])
+        sums["line"] = by_line @ covariance.astype(np.float32)
     gebv = sums.pop("genetic")
     return LineValues(gebv, sum(sums.values(), gebv), sums.get("line"), centre)
 
 
+def as_reported(model: MixedModel, values: np.ndarray) -> np.ndarray:
+    """Any x components in the traits' units, read in the columns of the results."""
+    if (axes := (term := model.terms[0]).components) is None:
+        return values
+    return (model.read(term, values / axes.scale) * model.reported.scale).astype(values.dtype)
+
+
 def assemble(problem: Problem, solution: Solution) -> xr.Dataset:
     """All but the reliabilities, the residuals and the summary."""
-    design, sizes = problem.design, problem.model.sizes
+    model, design, sizes = problem.model, problem.design, problem.model.sizes
     # Values and counts of each line, a product, marker effects, covariances, and their writers.
     needed = sizes.lines * (sizes.columns * (16 + 8 * sizes.has_totals) + 400) + 300 * sizes.fixed
     needed += sizes.columns * (12 * sizes.markers + 200 * sizes.columns) + 12 * sizes.observations
     require(needed + 20e6, problem.run.memory, "Writing the results")
-    labels, of_lines = np.array(design.labels, object), line_values(problem, solution)
-    first = problem.relationships[0]
-    origin = design.named_effects(first.effect_names, solution.effects.fixed)
+    reported, parts, found = model.reported, parts_of(model), line_values(problem, solution)
+    labels, read = np.array(reported.labels, object), partial(as_reported, model)
+    first, whole = model.terms[0], read(found.whole)
+    origin = read(_origin(problem, solution, first)), read(found.centre)
     values = {
         "line": np.asarray(design.lines, object),
         "column": labels,
         "column_2": labels,
-        "trait": design.traits,
-        "env": design.envs,
-        "gebv": of_lines.gebv,
-        "n_records": _record_counts(design),
-        "mean": design.mean,
-        "scale": design.scale,
+        "trait": reported.traits,
+        "env": reported.envs,
+        "gebv": read(found.gebv),
+        "scale": reported.scale,
         "sweep_error": np.array(solution.errors, float),
+        "part_trait": parts.get_level_values(0).to_numpy(object),
+        "part_env": parts.get_level_values(1).to_numpy(object),
+        **record_summaries(model, solution, whole),
         **_variances(problem, solution),
-        **_fixed_effects(design, solution, of_lines.centre),
-        **first.origin_variables(origin, of_lines.centre),
+        **_fixed_effects(problem, solution, found.centre),
+        **first.relationship.origin_variables(*origin),
+        **random_effects(problem, solution),
+        **curve_values(model, solution, found.gebv),
     }
-    if of_lines.whole is not of_lines.gebv:
-        values["genetic_value"] = of_lines.whole
-    if of_lines.line_effects is not None:
-        values["line_effects"] = of_lines.line_effects
+    if found.whole is not found.gebv:
+        values["genetic_value"] = whole
+    if found.line_effects is not None:
+        values["line_effects"] = read(found.line_effects)
     dataset = xr.Dataset({name: (VARIABLES[name].dims, value) for name, value in values.items()})
-    tested = np.flatnonzero(values["n_records"].any(axis=1))
-    for relationship, effects in zip(problem.relationships, solution.effects.related, strict=True):
-        dataset = relationship.keep(dataset, effects, design.scale, tested)
+    for term, effects in zip(model.terms, solution.effects.related, strict=False):
+        given = {name: own for name, own in vars(effects).items() if own is not None}
+        effects = replace(effects, **{name: model.read(term, own) for name, own in given.items()})
+        dataset = term.relationship.keep(dataset, effects, reported.scale, design.tested)
     return dataset.assign(solution.extras.data_vars)
 
 
-def _record_counts(design: Design) -> np.ndarray:
-    counts = np.zeros((len(design.lines), design.n_columns), np.int32)
-    for column in range(design.n_columns):
-        counts[:, column] = np.bincount(design.line[design.span(column)], minlength=len(counts))
-    return counts
+def _origin(problem: Problem, solution: Solution, term: Term) -> np.ndarray:
+    """The fixed effects that count in the term's values: names x components."""
+    design = problem.design
+    effects = design.named_effects(term.relationship.effect_names, solution.effects.fixed)
+    return effects @ from_columns(design, term.structure.size) if term.components else effects
 
 
 def _variances(problem: Problem, solution: Solution) -> dict[str, np.ndarray]:
-    variances = in_units(solution.variances, problem.design).summed()
+    variances = problem.model.in_units(solution.variances).summed()
     terms = [key for key in variances if key != RESIDUAL]
     return {
         "genetic_covariance": np.sum(variances.genetic, axis=0),
@@ -101,14 +119,28 @@ def _variances(problem: Problem, solution: Solution) -> dict[str, np.ndarray]:
     }
 
 
-def _fixed_effects(design: Design, solution: Solution, centre: np.ndarray) -> dict[str, np.ndarray]:
-    names: list[str] = []
+def _fixed_effects(
+    problem: Problem, solution: Solution, centre: np.ndarray
+) -> dict[str, np.ndarray]:
+    """A threshold trait has its thresholds in the place of an intercept."""
+    design, names = problem.design, list[str]()
     estimates, columns = [], []
+    if problem.model.has_components:
+        centre = np.sign(from_columns(design, len(centre))) @ centre
+        centre /= 2**0.5 if design.curve else 1
     for column, label in enumerate(design.labels):
-        effects = solution.effects.fixed[column] * design.scale[column]
+        effects, own = (
+            solution.effects.fixed[column] * design.scale[column],
+            design.fixed_names(column),
+        )
         effects[0] += design.mean[column] + centre[column]
+        if solution.liabilities and (categories := design.categories.get(design.traits[column])):
+            effects = np.r_[
+                solution.liabilities[1][design.traits[column]] - effects[0], effects[1:]
+            ]
+            own = (*(f"Threshold[{low}|{high}]" for low, high in pairwise(categories)), *own[1:])
         estimates.append(effects)
-        names += design.fixed_names(column)
+        names += own
         columns += [label] * len(effects)
     return {
         "fixed_effect": np.concatenate(estimates),

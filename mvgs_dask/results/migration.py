@@ -18,4 +18,8 @@ def migrated(model: xr.Dataset) -> xr.Dataset:
         attributes.setdefault("in_breeding_value", len(attributes["terms"]))
     if "group_readings" in model:  # format 2 had one kind of learning curve
         model["group_readings"].attrs.setdefault("kinds", 1)
+    if "part_trait" not in model:  # before format 3, results were in the design's columns
+        model = model.assign(
+            {f"part_{name}": ("part", model[name].data) for name in ("trait", "env")}
+        )
     return model

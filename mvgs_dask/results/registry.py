@@ -43,6 +43,10 @@ GROUPS = {
         "fixed_effect": Variable("effect", "Estimate of a fixed effect"),
         "effect_name": Variable("effect", "Name of the fixed effect"),
         "effect_column": Variable("effect", "Label of its column"),
+        "part_trait": Variable(
+            "part", "Trait of each column with records, then of any components", 3
+        ),
+        "part_env": Variable("part", "Its environment, or the order of its polynomial", 3),
         "sweep_error": Variable("sweep", "Estimated relative error after each sweep"),
     },
     "With markers": {
@@ -67,6 +71,28 @@ GROUPS = {
     "With a line effect or non-additive terms": {
         "line_effects": Variable("line column", "Line effect beyond the genetic terms"),
         "genetic_value": Variable("line column", "All genetic terms and the line effect", 2),
+    },
+    "With further random terms": {
+        "solution_term": Variable("solution", "Position of an effect's term", 3),
+        "solution_level": Variable("solution", "Its level: a line, or past them a `level_name`", 3),
+        "solution_part": Variable("solution", "Position of its part", 3),
+        "solution_effect": Variable("solution", "The effect", 3),
+        "level_name": Variable("level", "Names of the random factors' levels", 3),
+    },
+    "With a curve": {
+        "curve_trait": Variable("curve_trait", "Names of the traits", 3),
+        "curve_point": Variable("curve_point", "Evenly spaced values of the covariate", 3),
+        "curve_summed": Variable("column", "Points of the curve that the column adds up", 3),
+        "curve_basis": Variable("curve_point order", "The polynomials there", 3),
+        "curve_heritability": Variable("curve_trait curve_point", "The heritability there", 3),
+        "curve_coefficient": Variable("line curve_trait order", "Of the breeding value", 3),
+        "part_covariance": Variable("part_term part part_2", "Of each term, then the residual", 3),
+    },
+    "With threshold traits": {
+        "category": Variable("category", "Names of the categories, in order", 3),
+        "category_trait": Variable("category", "Their trait", 3),
+        "category_threshold": Variable("category", "Their upper threshold", 3),
+        "liability_offset": Variable("column quantile", "Of the records' non-genetic effects", 3),
     },
     "With a kernel or a kinship": {
         "kernel_name": Variable("kernel", "Name of the term"),

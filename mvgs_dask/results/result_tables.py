@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from mvgs_dask.linalg.tiles import row_tiles
+from mvgs_dask.prediction.probabilities import categories_of, probabilities
 from mvgs_dask.results.residual_table import residual_rows
 from mvgs_storage.common.errors import Notes, logger
 from mvgs_storage.tables.csv_output import write_csv
@@ -42,6 +43,12 @@ def tables_of(dataset: xr.Dataset) -> dict[str, Callable[[], Iterable[pd.DataFra
         tables["terms"] = lambda: _term_rows(dataset)
     if "marker_effects" in dataset:
         tables["marker_effects"] = lambda: _marker_rows(dataset)
+    if "solution_effect" in dataset:
+        tables["random_effects"] = lambda: [_random_effect_table(dataset)]
+    if "curve_coefficient" in dataset:
+        tables["curves"] = lambda: _curve_rows(dataset)
+    if "category" in dataset and np.isfinite(dataset["liability_offset"]).any():
+        tables["probabilities"] = lambda: _probability_rows(dataset)
     if "gca" in dataset:
         tables["combining_abilities"] = lambda: ability_rows(dataset)
     for name, table in pedigree_tables(dataset):
@@ -181,7 +188,60 @@ def _entry_mean_heritability(dataset: xr.Dataset) -> np.ndarray:
     return sums / np.where(tested.any(axis=0), tested.sum(axis=0), np.nan)
 
 
-def _covariance_rows(dataset: xr.Dataset) -> Iterator[pd.DataFrame]:
+def _part_rows(dataset: xr.Dataset, matrices: dict[str, np.ndarray]) -> pd.DataFrame:
+    """A curve's covariances are between its coefficients, the others between the columns."""
+    labels = (dataset[name].to_numpy() for name in ("part_trait", "part_env"))
+    return pd.concat(pair_rows(*labels, matrices)).dropna(subset=list(matrices), how="all")
+
+
+def _random_effect_table(dataset: xr.Dataset) -> pd.DataFrame:
+    def named(name: str, *names: str) -> pd.Categorical:
+        codes, texts = pd.factorize(np.concatenate([dataset[own].to_numpy() for own in names]))
+        at = codes[dataset[f"solution_{name}"].to_numpy()]
+        return pd.Categorical.from_codes(at, pd.Index(texts, dtype=object))
+
+    return pd.DataFrame(
+        {
+            "term": named("term", "term"),
+            "level": named("level", "line", "level_name"),
+            "trait": named("part", "part_trait"),
+            "env": named("part", "part_env"),
+            "effect": dataset["solution_effect"].to_numpy(),
+        }
+    )
+
+
+def _curve_rows(dataset: xr.Dataset) -> Iterator[pd.DataFrame]:
+    lines, (_, n_traits, width) = dataset["line"].to_numpy(), dataset["curve_coefficient"].shape
+    traits = pd.Categorical(dataset["curve_trait"].to_numpy().repeat(width))
+    for piece in row_tiles(len(lines), len(traits), _ROWS_AT_ONCE):
+        values = dataset["curve_coefficient"].variable[piece].to_numpy()
+        labels = {"id": _repeated(lines[piece], len(traits)), "trait": _tiled(traits, len(values))}
+        orders = np.tile(np.arange(width), n_traits * len(values))
+        yield pd.DataFrame(labels | {"order": orders, "coefficient": values.ravel()})
+
+
+def _probability_rows(dataset: xr.Dataset) -> Iterator[pd.DataFrame]:
+    lines, values = dataset["line"].to_numpy(), dataset.get("genetic_value", dataset["gebv"])
+    for column in range(dataset.sizes["column"]):
+        names = pd.Categorical(categories_of(dataset, column))
+        labels = {name: dataset[name].item(column) for name in ("trait", "env")}
+        for piece in row_tiles(len(lines) * bool(len(names)), len(names), _ROWS_AT_ONCE):
+            chances = probabilities(dataset, column, values.variable[piece, column].to_numpy())
+            own = {
+                "category": _tiled(names, len(chances)),
+                "probability": chances.astype("f4").ravel(),
+            }
+            yield pd.DataFrame({"id": _repeated(lines[piece], len(names))} | labels | own)
+
+
+def _covariance_rows(dataset: xr.Dataset) -> Iterable[pd.DataFrame]:
+    if "part_covariance" in dataset:
+        genetic, *_, residual = dataset["part_covariance"].to_numpy()
+        deviations = np.sqrt(np.where(genetic.diagonal() > 0, genetic.diagonal(), np.nan))
+        correlation = genetic / np.outer(deviations, deviations)
+        own = {"genetic": genetic, "correlation": correlation, "residual": residual}
+        return [_part_rows(dataset, own)]
     matrices = {
         "genetic": dataset["genetic_covariance"].to_numpy(),
         "correlation": genetic_correlation(dataset),
@@ -193,20 +253,28 @@ def _covariance_rows(dataset: xr.Dataset) -> Iterator[pd.DataFrame]:
 
 def _term_rows(dataset: xr.Dataset) -> Iterator[pd.DataFrame]:
     traits, envs = dataset["trait"].to_numpy(), dataset["env"].to_numpy()
-    terms = zip(dataset["term"].to_numpy(), dataset["term_covariance"].to_numpy(), strict=True)
-    for term, covariance in terms:
-        for rows in pair_rows(traits, envs, {"covariance": covariance}):
+    for number, term in enumerate(dataset["term"].to_numpy()):
+        pieces: Iterable[pd.DataFrame]
+        if "part_covariance" in dataset:
+            pieces = [
+                _part_rows(dataset, {"covariance": dataset["part_covariance"][number].values})
+            ]
+        else:
+            pieces = pair_rows(
+                traits, envs, {"covariance": dataset["term_covariance"][number].values}
+            )
+        for rows in pieces:
             rows.insert(0, "term", str(term))
             yield rows
 
 
 def _fixed_effect_table(dataset: xr.Dataset) -> pd.DataFrame:
-    place = {label: column for column, label in enumerate(dataset["column"].to_numpy())}
-    columns = np.array([place[label] for label in dataset["effect_column"].to_numpy()], int)
+    """The effects are in the order of the design's columns, each of which has some."""
+    columns = pd.factorize(dataset["effect_column"].to_numpy())[0]
     return pd.DataFrame(
         {
-            "trait": dataset["trait"].to_numpy()[columns],
-            "env": dataset["env"].to_numpy()[columns],
+            "trait": dataset["part_trait"].to_numpy()[columns],
+            "env": dataset["part_env"].to_numpy()[columns],
             "effect": dataset["effect_name"].to_numpy(),
             "estimate": dataset["fixed_effect"].to_numpy(),
         }

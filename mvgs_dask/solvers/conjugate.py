@@ -103,15 +103,12 @@ class ConjugateGradients(Solver):
         self.n_steps, self._n_records = 0, layout.sizes.observations
         self._held, self.products = ExitStack(), {}
         for index, term in enumerate(layout.terms):
-            if not (related := term.relationship).independent:
-                self.products[index] = product_among(
-                    related, layout.levels[index].rows, settings.hold
-                )
+            if not (own := term.relationship).independent:
+                self.products[index] = product_among(own, layout.levels[index].rows, settings.hold)
                 if not settings.hold:
-                    self._held.enter_context(
-                        related.holding(_bytes(task, settings) + task.reserved)
-                    )
-        of_lines = [times for at, times in self.products.items() if layout.terms[at].is_related]
+                    self._held.enter_context(own.holding(_bytes(task, settings) + task.reserved))
+        related = (t.relationship for t in layout.model.related if not t.relationship.independent)
+        of_lines = [product_among(own, layout.rows, settings.hold) for own in related]
         self._leading = Leading.of(of_lines, layout.sizes.tested, settings.rank)
         self.solution = np.zeros((self._n_records + n_further, 1))
         self.restore(None)
@@ -278,6 +275,8 @@ class IteratedLikelihood(Likelihood):
         return self._current.related_effects(super().effects())
 
     def images(self, term: Term) -> np.ndarray:
+        if term.relationship.independent:
+            return super().images(term)
         self._images = self._images or self._solver.images
         return self._images[self.layout.terms.index(term)][:, 0]
 
@@ -360,8 +359,8 @@ def _plan(task: Task, settings: Settings, build: Callable[[], Solver]) -> Plan:
     product = sum(own.product_work if own in streamed else sizes.tested**2 for own in related)
     tables = (
         sum(min(n, sizes.observations) for n in sizes.levels) + 6 * sizes.tested
-    ) * sizes.columns
-    step = sizes.columns * (product + 4 * sizes.tested * settings.rank)
+    ) * sizes.components
+    step = sizes.components * (product + 4 * sizes.tested * settings.rank)
     step += tables * (PER_ELEMENT + sizes.columns / 2) + 3e6
     step += sizes.observations * (10 * PER_ELEMENT + 40 * sizes.traits)
     tenfold = max((own.conjugate_steps for own in related), default=5) * step
@@ -379,7 +378,7 @@ def _plan(task: Task, settings: Settings, build: Callable[[], Solver]) -> Plan:
 def _bytes(task: Task, settings: Settings) -> float:
     """At the peak, beside the calls that it may hold."""
     sizes, terms = task.model.sizes, task.model.terms
-    vector, size = 8.0 * sizes.observations, sizes.columns
+    vector, size = 8.0 * sizes.observations, sizes.components
     tables = [8.0 * size * min(levels, sizes.observations) for levels in sizes.levels]
     of_lines, n_traits = 8.0 * size * sizes.tested, sizes.traits
     directions = min(MOST_DIRECTIONS, size) * (sizes.records > sizes.tested)

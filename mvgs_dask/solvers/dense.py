@@ -41,7 +41,7 @@ class Dense(Solver):
     @classmethod
     def plans(cls, task: Task, most_work: float) -> Iterator[Plan]:
         sizes, counts, terms = task.model.sizes, task.model.design.counts, task.model.terms
-        if float(counts.max()) ** 3 > most_work:
+        if task.model.has_components or float(counts.max()) ** 3 > most_work:
             return
         layout, length, n_lines = task.layout, sizes.observations, sizes.tested
         for n_factors in {0, sum(term.structure.n_factors for term in terms)}:

@@ -34,6 +34,8 @@ _FIXED, _MISSING = -1, -2  # sources of effects; a random factor's is the index 
 def obstacle(layout: Layout) -> str | None:
     """Why this solver cannot fit the model, if it cannot."""
     design = layout.design
+    if layout.model.has_components:
+        return "it has curves or maternal effects"
     if sum(term.is_related and not term.relationship.independent for term in layout.terms) > 1:
         return "the model has more than one kernel"
     for term in layout.model.of_kind("random"):

@@ -20,7 +20,8 @@ from mvgs_dask.linalg.sparse_cholesky import Elimination, SelectedInverse, Spars
 from mvgs_dask.linalg.sparse_matrices import block_inverse, incidence, members
 from mvgs_dask.model.terms import Incidence
 from mvgs_dask.model.variances import Variances
-from mvgs_dask.relationships.relationship import DenseBlock
+from mvgs_dask.relationships.explicit import Inverted
+from mvgs_dask.relationships.relationship import DenseBlock, Relationship
 from mvgs_dask.solvers.independent_terms import IndependentEffects
 from mvgs_dask.solvers.interface import PER_ELEMENT, Likelihood, Plan, Solver, Task
 from mvgs_dask.solvers.layout import Layout
@@ -55,17 +56,17 @@ class Henderson(Solver):
     @classmethod
     def plans(cls, task: Task, most_work: float) -> Iterator[Plan]:
         sizes, layout = task.model.sizes, task.layout
-        first, *others = (term.relationship for term in task.model.terms)
+        first, others = _first(layout), [term.relationship for term in task.model.terms[1:]]
         if not (first.has_precision and all(other.independent for other in others)):
             return
-        n_equations = sizes.fixed + min(first.n_levels * sizes.columns, sizes.observations)
+        n_equations = sizes.fixed + min(first.n_levels * sizes.components, sizes.observations)
         width = sum(term.incidence.codes.size for term in task.model.terms) / sizes.observations
         ordering = 30.0 * sizes.observations * sizes.traits * width  # which alone tells the cost
         if not first.independent:
-            n_equations = sizes.fixed + first.n_levels * sizes.columns
-            ordering += 800.0 * first.n_levels * sizes.columns**2
+            n_equations = sizes.fixed + first.n_levels * sizes.components
+            ordering += 800.0 * first.n_levels * sizes.components**2
         n_dense = float(len(first.dense_levels))
-        least_work = max(10 * ordering, (n_dense * sizes.columns) ** 3)
+        least_work = max(10 * ordering, (n_dense * sizes.components) ** 3)
         if n_equations > _MOST_EQUATIONS or least_work > most_work:
             return
         if task.routes == ("sparse",):
@@ -86,7 +87,7 @@ class Henderson(Solver):
     def __init__(self, layout: Layout) -> None:
         """Lays out and orders the equations, which tells their cost."""
         self.layout, design = layout, layout.design
-        self.first = layout.terms[0].relationship
+        self.first = _first(layout)
         self.blocks: list[_Block] = []
         for index, term in enumerate(layout.terms[:-1]):
             for columns in members(term.structure.groups()):
@@ -115,16 +116,20 @@ class Henderson(Solver):
 
     def _block(self, index: int, columns: np.ndarray) -> _Block:
         design, term = self.layout.design, self.layout.terms[index]
-        rows = design.rows_of(columns)
+        rows = design.rows_of(np.arange(design.n_columns) if term.components else columns)
         own = term.incidence.take(rows)
         if term.relationship.independent:
             levels, own = own.compact()
             precision = sparse.eye_array(len(levels))
         else:
-            levels, precision = np.arange(own.n_levels), term.relationship.precision()
+            levels, precision = np.arange(own.n_levels), self.first.precision()
         place = np.searchsorted(columns, self.layout.column[rows])
         spread = Incidence(rows, design.n_observations).matrix().T
         matrix = sparse.csr_array(spread @ own.in_columns(place, len(columns)).matrix())
+        if term.components is not None:
+            matrix = matrix[
+                :, (np.arange(len(levels))[:, None] * own.n_components + columns).ravel()
+            ]
         start = self.blocks[-1].span.stop if self.blocks else self.layout.sizes.fixed
         return _Block(index, columns, levels, start, matrix, sparse.coo_array(precision))
 
@@ -261,6 +266,12 @@ class HendersonLikelihood(Likelihood):
                 own[:, one, other] = own[:, other, one] = inverse.entries(*equations)
             errors[:, block.columns[:, None], block.columns] = root @ own @ root
         return np.subtract(diagonal[:, None, None] * self.matrices[0], errors, out=errors)
+
+
+def _first(layout: Layout) -> Relationship:
+    """Components leave the other exact solvers out, so any relationship is inverted for them."""
+    first = layout.terms[0].relationship
+    return Inverted(first) if layout.model.has_components and not first.has_precision else first
 
 
 def _lower_pairs(size: int) -> list[tuple[int, int]]:

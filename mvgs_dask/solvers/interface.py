@@ -232,6 +232,9 @@ class Likelihood(Solved):
         return np.hstack([self.term_variates(*pair) for pair in enumerate(derivatives)])
 
     def term_variates(self, term: int, stack: np.ndarray) -> np.ndarray:
+        if self.layout.terms[term].components is not None:
+            table, own = self.images(self.layout.terms[term]), self.layout.levels[term].incidence
+            return np.column_stack([own.of_components(table @ change) for change in stack])
         result, image = np.zeros((self.starts[-1], len(stack))), self.related_sums(term)
         for column in range(len(self.starts) - 1):
             used = np.flatnonzero(stack[:, column].any(axis=1))

@@ -8,6 +8,7 @@ from scipy import linalg, sparse
 from mvgs_dask.design.weights import tempered
 from mvgs_dask.linalg.sparse_equations import Solve, solver_for
 from mvgs_dask.linalg.sparse_matrices import incidence
+from mvgs_dask.model.components import components_of
 from mvgs_dask.model.mixed_model import MixedModel
 from mvgs_dask.model.terms import Incidence
 from mvgs_dask.model.variances import Variances
@@ -64,7 +65,19 @@ class Layout:
     @cached_property
     def levels(self) -> list[Levels]:
         """Of each term."""
-        return [self.lines if term.by_line else Levels(term.incidence, self) for term in self.terms]
+        own = {id(t.incidence): t.incidence for t in self.terms if t.components or not t.by_line}
+        levels = {key: Levels(incidence, self) for key, incidence in own.items()}
+        return [levels.get(id(term.incidence)) or self.lines for term in self.terms]
+
+    @cached_property
+    def own_parts(self) -> Incidence:
+        """On the `rows`: the genetic term's incidence without the dams."""
+        if self.design.curve is None:
+            return self.lines.incidence
+        if self.design.dams is None:
+            return self.levels[0].incidence
+        assert (found := components_of(self.design, maternal=False)) is not None
+        return found[1].compact()[1]
 
     @cached_property
     def records(self) -> RecordBlocks:

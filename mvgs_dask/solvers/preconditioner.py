@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from mvgs_dask.linalg.roots import quick_eigh
+from mvgs_dask.linalg.roots import eigen_root, quick_eigh
 from mvgs_dask.model.variances import RESIDUAL
 from mvgs_dask.solvers.layout import Layout
 from mvgs_dask.solvers.products import add_effects, level_sums, mixed
@@ -53,10 +53,15 @@ class Preconditioner:
         model, design = layout.model, layout.design
         roots = np.sqrt(model.unit_variances[RESIDUAL])
         residual = matrices[-1] * np.outer(roots, roots)
-        of_line, of_record = np.zeros(residual.shape), _RIDGE * np.eye(len(roots))
+        size = layout.own_parts.n_components or len(roots)
+        of_line, of_record = np.zeros((size, size)), _RIDGE * np.eye(len(roots))
+        # Maternal effects are left to the iterations.
+        own = zip(layout.terms, matrices, strict=True)
+        matrices = [matrix[:size, :size] if term.by_line else matrix for term, matrix in own]
         for index, (term, matrix) in enumerate(zip(layout.terms[:-1], matrices, strict=False)):
             unit = float(model.unit_variances[term.key].mean())
             if term.is_related and not term.relationship.independent:
+                unit = term.relationship.mean_diagonal
                 left = unit - leading.values[index].sum() / layout.sizes.tested
                 of_line += _UNSHARED * max(left, 0) * matrix
             elif term.by_line:
@@ -64,8 +69,11 @@ class Preconditioner:
             else:
                 n_effects = term.incidence.n_levels * design.n_columns
                 of_record += unit * min(n_effects / design.n_observations, 1) * matrix
-        self._loadings = _strongest(of_line, residual + of_record, layout)
-        of_record += of_line - self._loadings @ self._loadings.T
+        if design.curve is None:
+            self._loadings = _strongest(of_line, residual + of_record, layout)
+            of_record += of_line - self._loadings @ self._loadings.T
+        else:
+            self._loadings = eigen_root(of_line)
         typical = of_record + residual
         self._inverses, self._scale = np.linalg.inv(layout.records.blocks(typical)), None
         if layout.terms[-1].incidence.values is not None:
@@ -105,16 +113,18 @@ class Preconditioner:
         return self._from_lines((self._vectors @ along).reshape(table.shape))
 
     def _to_lines(self, vectors: np.ndarray) -> np.ndarray:
-        return level_sums(self._layout.lines.incidence, self._layout.design, vectors)
+        return level_sums(self._layout.own_parts, self._layout.design, vectors)
 
     def _from_lines(self, table: np.ndarray) -> np.ndarray:
         result = np.zeros((self._layout.sizes.observations, table.shape[1]))
-        add_effects(self._layout.lines.incidence, self._layout.design, table, result)
+        add_effects(self._layout.own_parts, self._layout.design, table, result)
         return result
 
     def _absorb_lines(self) -> np.ndarray:
         """Set up the second layer. Returns the sum over lines of their K x K blocks of B."""
         layout, design = self._layout, self._layout.design
+        if design.curve is not None:
+            return self._absorb_curves()
         counts = np.bincount(layout.records.pattern)[:, None, None]
         total = layout.records.total(self._inverses * counts, design.n_columns)
         if self._scale is not None:
@@ -128,6 +138,17 @@ class Preconditioner:
             absorbed = self._of_lines @ sums
             total -= sums.reshape(-1, len(total)).T @ absorbed.reshape(-1, len(total))
         return total
+
+    def _absorb_curves(self) -> np.ndarray:
+        """The same where a line's effects are its curves' coefficients."""
+        loadings, size = self._loadings, len(self._loadings)
+        own = np.empty((self._layout.sizes.tested, size, size))  # each line's Z'R^-1 Z
+        for at, unit in enumerate(np.eye(size)):
+            parts = self._from_lines(np.broadcast_to(unit, (len(own), 1, size)))
+            own[:, at] = self._to_lines(self._within_records(parts))[:, 0]
+        sums = loadings.T @ own
+        self._of_lines = np.linalg.inv(sums @ loadings + np.eye(loadings.shape[1]))
+        return (own - sums.mT @ self._of_lines @ sums).sum(axis=0)
 
     def _find_damping(
         self, mean: np.ndarray, values: np.ndarray, matrices: list[np.ndarray]

@@ -4,10 +4,10 @@ import numpy as np
 
 from mvgs_dask.design.design import Design
 from mvgs_dask.design.names import crossed_codes
-from mvgs_dask.kernels.jit import kernel
+from mvgs_dask.kernels.record_products import by_record, through_levels
 from mvgs_dask.model.terms import Incidence
 
-_NO_VALUES = np.empty((0, 0))
+_NO_VALUES, _NO_COMPONENTS = np.empty((0, 0)), np.empty((0, 0), np.int8)
 
 
 class RecordBlocks:
@@ -38,7 +38,7 @@ class RecordBlocks:
         """D B D values (observations x any), with `scale` on the diagonal of D."""
         result, scale = np.empty(values.shape), _NO_VALUES.ravel() if scale is None else scale
         arrays = np.ascontiguousarray(blocks), scale, np.ascontiguousarray(values)
-        _by_record(self.slots, self.pattern, *arrays, result)
+        by_record(self.slots, self.pattern, *arrays, result)
         return result
 
     def total(self, blocks: np.ndarray, n_columns: int) -> np.ndarray:
@@ -50,14 +50,20 @@ class RecordBlocks:
 
 def level_sums(incidence: Incidence, design: Design, values: np.ndarray) -> np.ndarray:
     """Z' values within each column, for observations x vectors: levels x vectors x K."""
-    table = np.zeros((incidence.n_levels, values.shape[1], design.n_columns))
-    _through(*_arrays(incidence), design.starts, np.ascontiguousarray(values, float), table, True)
+    table = np.zeros(
+        (incidence.n_levels, values.shape[1], incidence.n_components or design.n_columns)
+    )
+    through_levels(
+        *_arrays(incidence), design.starts, np.ascontiguousarray(values, float), table, True
+    )
     return table
 
 
 def add_effects(incidence: Incidence, design: Design, table: np.ndarray, out: np.ndarray) -> None:
     """out (observations x vectors) += Z u, for levels x vectors x K effects."""
-    _through(*_arrays(incidence), design.starts, out, np.ascontiguousarray(table, float), False)
+    through_levels(
+        *_arrays(incidence), design.starts, out, np.ascontiguousarray(table, float), False
+    )
 
 
 def mixed(table: np.ndarray, matrix: np.ndarray) -> np.ndarray:
@@ -65,51 +71,7 @@ def mixed(table: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     return (table.reshape(-1, len(matrix)) @ matrix).reshape(*table.shape[:-1], matrix.shape[1])
 
 
-def _arrays(incidence: Incidence) -> tuple[np.ndarray, np.ndarray]:
+def _arrays(incidence: Incidence) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     codes = incidence.codes.reshape(len(incidence.codes), -1)
-    return codes, _NO_VALUES if incidence.values is None else incidence.values.reshape(codes.shape)
-
-
-@kernel
-def _through(
-    codes: np.ndarray,
-    weights: np.ndarray,
-    starts: np.ndarray,
-    values: np.ndarray,
-    table: np.ndarray,
-    to_table: bool,
-) -> None:
-    for column in range(len(starts) - 1):
-        for row in range(starts[column], starts[column + 1]):
-            for at in range(codes.shape[1]):
-                weight = weights[row, at] if len(weights) else 1.0
-                level = codes[row, at]
-                for vector in range(values.shape[1]):
-                    if to_table:
-                        table[level, vector, column] += weight * values[row, vector]
-                    else:
-                        values[row, vector] += weight * table[level, vector, column]
-
-
-@kernel
-def _by_record(
-    slots: np.ndarray,
-    pattern: np.ndarray,
-    blocks: np.ndarray,
-    scale: np.ndarray,
-    values: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    width = slots.shape[1]
-    own = np.empty(width)
-    for record in range(len(slots)):
-        for vector in range(values.shape[1]):
-            for at in range(width):
-                row = slots[record, at]
-                own[at] = values[row, vector] * (scale[row] if len(scale) else 1) if row >= 0 else 0
-            for at in range(width):
-                row, total = slots[record, at], 0.0
-                if row >= 0:
-                    for other in range(width):
-                        total += blocks[pattern[record], at, other] * own[other]
-                    out[row, vector] = total * scale[row] if len(scale) else total
+    values = _NO_VALUES if incidence.values is None else incidence.values.reshape(codes.shape)
+    return codes, values, _NO_COMPONENTS if incidence.component is None else incidence.component

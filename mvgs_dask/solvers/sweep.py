@@ -56,6 +56,7 @@ class Sweep(Solver):
         if (
             not related
             or task.samples
+            or model.has_components
             or any(own.has_precision and not own.independent for own in related)
         ):
             return
@@ -255,6 +256,8 @@ class Swept(Solved):
 
 def suits_sweeps(model: MixedModel, variances: Variances) -> bool:
     """Sweeps creep where records are nearly exact: with h2 near 1, or a weight that dominates."""
+    if model.has_components:
+        return False
     return not model.is_nearly_exact(variances) and tempered_weights(model.design) is None
 
 

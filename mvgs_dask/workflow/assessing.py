@@ -12,6 +12,7 @@ from mvgs_dask.reliability.sampled import sampled_variables
 from mvgs_dask.reliability.simulated_errors import simulated_errors
 from mvgs_dask.reliability.simulated_trials import DEFAULT_SAMPLES, simulation_bytes
 from mvgs_dask.reliability.ways import Way, by_best_way, check_memory
+from mvgs_storage.common.errors import InputError
 from mvgs_storage.common.resources import require
 
 _MUCH_ABSORBED = 0.2  # of the marker variance
@@ -47,10 +48,12 @@ def reliability_variables(problem: Problem, solution: Solution) -> xr.Dataset:
             "The approximate reliabilities are too high, since they leave out what the fixed "
             "effects absorb. --reliability sampled allows for that."
         )
+    model = problem.model
+    covariances = np.array([model.read_covariance(t, variances[t.key]) for t in model.related])
     dims = ("genetic_term", "fitted_column", "fitted_column_2")
     names = [relationship.name for relationship in problem.relationships]
     attributes = {"terms": names, "in_breeding_value": len(variances.genetic)}
-    return variables.assign(standardised_covariance=(dims, np.array(variances.related), attributes))
+    return variables.assign(standardised_covariance=(dims, covariances, attributes))
 
 
 def error_variables(problem: Problem, solution: Solution) -> xr.Dataset:
@@ -69,4 +72,10 @@ def _ways(problem: Problem, variances: Variances) -> list[Way]:
     any_work = problem.options.reliability == "exact"
     if pedigree := pedigree_of(problem.relationships):
         return pedigree_ways(problem, variances, pedigree, any_work)
-    return related_ways(problem, variances, any_work)
+    if not problem.model.has_components:
+        return related_ways(problem, variances, any_work)
+    if problem.options.reliability != "auto":
+        raise InputError(
+            "Without a pedigree, a curve's reliabilities are sampled. Leave --reliability out."
+        )
+    return []

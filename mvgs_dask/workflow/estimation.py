@@ -19,6 +19,7 @@ from mvgs_dask.estimators.one_covariance import with_one_covariance
 from mvgs_dask.estimators.problem import Estimator, Problem, Solution
 from mvgs_dask.estimators.reml import reml_fit
 from mvgs_dask.estimators.selective_genotyping import allowing_for_selection
+from mvgs_dask.estimators.thresholds import with_thresholds
 from mvgs_dask.model.confounding import absorbed_shares, warn_of_absorption
 from mvgs_dask.relationships.crosses import CrossTerm
 from mvgs_dask.relationships.pedigree_based import SingleStep, pedigree_of
@@ -58,12 +59,15 @@ def decided(problem: Problem) -> Problem:
     estimator = ESTIMATORS[method]
     if is_one and n_terms > 1 and (method, covariance) != ("mlgs", "auto"):
         estimator = partial(with_one_covariance, estimator)
-    if covariance == "auto" and method != "mlgs":
+    if covariance == "auto" and problem.model.has_components:
+        covariance = "us"
+    elif covariance == "auto" and method != "mlgs":
         covariance = _named_covariance(problem.design, method)
+    whole = partial(_estimate, estimator)
     return replace(
         problem,
         options=replace(options, method=method, covariance=covariance),
-        estimator=partial(_estimate, estimator),
+        estimator=partial(with_thresholds, whole) if problem.design.categories else whole,
         routes=_routes(problem, method),
         reason=reason,
     )
@@ -168,6 +172,7 @@ def _started(problem: Problem) -> Problem:
         problem.options.method != "reml"
         or problem.start
         or is_resumed
+        or problem.model.has_components
         or pedigree_of(problem.relationships)
     ):
         return problem
@@ -186,7 +191,7 @@ def _started(problem: Problem) -> Problem:
 def _of_design(problem: Problem) -> dict[str, object]:
     """What the summary says of the base, or of what the fixed effects absorb; with warnings."""
     design, first = problem.design, problem.relationships[0]
-    if problem.known is None and not problem.notes.silent:
+    if problem.known is None and not (problem.notes.silent or design.curve):
         warn_of_weak_links(
             design, None if first.independent else partial(_kinship, first), problem.notes
         )
@@ -199,7 +204,13 @@ def _of_design(problem: Problem) -> dict[str, object]:
             mean = "founders" if pedigree.anchored else "fitted"
             details |= {"polygenic": pedigree.polygenic, "genotyped_mean": mean}
         return details
-    if not design.fixed or not first.markers or problem.known or problem.notes.silent:
+    if (
+        not design.fixed
+        or not first.markers
+        or design.curve
+        or problem.known
+        or problem.notes.silent
+    ):
         return {}
     shares = absorbed_shares(problem.model)
     warn_of_absorption(shares, design, problem.notes)
@@ -210,7 +221,7 @@ def _check_genotyped_mean(problem: Problem, related_by: SingleStep, solution: So
     """The genotyped individuals' values, traced back, should put the founders at zero."""
     design, (to_founders, doubt) = problem.design, related_by.founder_weights
     mean = design.named_effects(related_by.effect_names, solution.effects.fixed)[-1] / design.scale
-    if not mean.any():
+    if not mean.any() or problem.model.has_components:
         return
     values = related_by.values(solution.effects.related[0])[related_by.genotyped]
     deviations = np.sqrt(solution.variances.genetic[0].diagonal())

@@ -1,6 +1,7 @@
 """The main job: from genotypes and trial records to a `Fit`."""
 
 import time
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -49,6 +50,12 @@ def fit(
     fixed: Names = None,
     random: Names = None,
     spatial: Names = None,
+    maternal: Names = None,
+    curve: str | None = None,
+    order: int | None = None,
+    at: float | Sequence[float] | None = None,
+    sum: str | Sequence[Any] | None = None,
+    categorical: Names = None,
     weights: str | None = None,
     missing: Names = None,
     decimal: Literal[".", ","] | None = None,
@@ -113,6 +120,13 @@ def fit(
         "milk ~ age" is for that trait alone.
     spatial
         The columns of a plot's row and column, as "row,col": fits a trend in each environment.
+    maternal
+        Traits with a maternal effect, which is reported as the trait "TRAIT:maternal".
+    curve, order, at, sum
+        A covariate, such as days in milk, in which the lines' effects are polynomials of this
+        order (default 2); and the points, or ranges such as (6, 305), at which to report them.
+    categorical
+        Threshold traits, as "TRAIT" or with their categories in order, "TRAIT=none,mild,severe".
     weights
         A column w; the residual variance of a record is sigma^2 / w.
     missing, decimal, sheet

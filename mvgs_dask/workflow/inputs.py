@@ -30,7 +30,7 @@ from mvgs_dask.workflow.pedigree_inputs import (
     check_pedigree_options,
     read_with_pedigree,
 )
-from mvgs_dask.workflow.previous_fit import known_terms, known_variances
+from mvgs_dask.workflow.previous_fit import known_terms, known_variances, with_known_limits
 from mvgs_dask.workflow.settings import Settings
 from mvgs_storage.common.errors import InputError, Notes
 from mvgs_storage.common.resources import blas_threads
@@ -64,6 +64,7 @@ def _prepare(
     store, kinship, lines = None, sources.kinship, None
     has_genotypes = not (genotypes is None or (isinstance(genotypes, str) and genotypes == "-"))
     check_pedigree_options(settings, has_genotypes)
+    _check_components(settings)
     if sources.pedigree is None and has_genotypes == (kinship is not None):
         raise InputError(
             "--kinship takes the place of the genotypes; give - for GENOTYPES."
@@ -88,6 +89,7 @@ def _prepare(
     else:
         records, pedigree = read_with_pedigree(markers, phenotypes, settings, notes, groups)
         relationships = (pedigree,)
+    records = with_known_limits(records, sources.variances)
     covariates = None
     if sources.env_covariates is not None:
         table = sources.env_covariates
@@ -113,9 +115,7 @@ def read_inputs(
             if variances is None:
                 names = supported_kernels(markers, design, memory, notes)
             else:
-                names = [
-                    name for name in known_terms(variances, design) if name in NonAdditive.stored_as
-                ]
+                names = [name for name in known_terms(variances) if name in NonAdditive.stored_as]
             inputs = replace(
                 inputs, relationships=inputs.relationships + beyond_additive(markers, names)
             )
@@ -154,6 +154,8 @@ def identity_of(problem: Problem, settings: Settings) -> dict[str, Any]:
     arrays += [design.mean, *(factor.codes for factor in design.random)]
     if design.positions is not None:
         arrays.append(design.positions.grid[design.record])
+    if design.curve is not None:
+        arrays.append(design.curve.values[design.record])
     for effects in design.fixed:
         arrays += [effects.matrix.data, effects.matrix.indices, effects.matrix.indptr]
     return {
@@ -170,6 +172,22 @@ def digest(arrays: list[np.ndarray], names: Any = ()) -> str:
     for array in arrays:
         total.update(np.ascontiguousarray(array, "<f4" if array.dtype.kind == "f" else "<i8").data)
     return total.hexdigest()
+
+
+def _check_components(settings: Settings) -> None:
+    """Refuse what cannot go with a curve or maternal effects."""
+    records, model = settings.records, settings.model
+    if not (flag := "--curve" if records.curve else "--maternal" if records.maternal else ""):
+        return
+    others = {
+        "--female": records.female,
+        "--env-covariates": settings.sources.env_covariates is not None,
+        f"--kernel {model.kernels[-1]}": model.kernels != ("additive",),
+        f"--covariance {model.covariance}": model.covariance not in ("auto", "us", "diag"),
+        f"--method {model.method}": model.method in ("pegs", "thgs"),
+    }
+    for other in (name for name, given in others.items() if given):
+        raise InputError(f"{flag} cannot go with {other}; leave that out.")
 
 
 def _open_store(genotypes: Any, phenotypes: Any, settings: Settings, notes: Notes) -> GenotypeStore:
@@ -211,6 +229,8 @@ def _default_residual(design: Design, model: ModelOptions) -> str:
 def _line_effect(design: Design, unrelated: bool, model: ModelOptions) -> bool:
     replicated = replication.replicated_columns(design)
     wanted = design.line_is_random if model.line_effect is None else model.line_effect
+    if unrelated and design.curve is not None and not wanted:
+        return False
     if unrelated:
         if wanted:
             raise InputError(

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mvgs_dask.design.design import Dams, RandomFactor
 from mvgs_dask.design.fixed_columns import FixedModel
 from mvgs_dask.design.formula import Factor
 from mvgs_dask.design.formula import Term as FixedTerm
@@ -21,13 +22,14 @@ from mvgs_dask.pedigree.parentage import contradicted_parents
 from mvgs_dask.pedigree.reading import PedigreeTable, read_pedigree
 from mvgs_dask.relationships.pedigree_based import GENOTYPED_EFFECT, Origin, Pedigree, SingleStep
 from mvgs_dask.workflow.settings import Settings
-from mvgs_storage.common.errors import InputError, Notes
+from mvgs_storage.common.errors import InputError, Notes, suggestion
 from mvgs_storage.common.resources import release_memory, require
 from mvgs_storage.stores.genotype_store import GenotypeStore
 from mvgs_storage.tables.cell_text import listed
 from mvgs_storage.tables.text import open_text
 
 _SIRES = re.compile(r"(sire|father)[ _.]?(id|name|no|code)?", re.IGNORECASE)
+DAM_ENVIRONMENT = "maternal permanent environment"
 _CONSTANT = 1e-6  # range of a covariate
 _BYTES_PER_INDIVIDUAL = 200  # inbreeding, the order, and A^-1 of the genotyped and their ancestors
 _BYTES_PER_SHARE = 8 + 60  # a record's covariate, and each observation's entry while it is fitted
@@ -40,7 +42,7 @@ def check_pedigree_options(settings: Settings, has_genotypes: bool) -> None:
         given = {"polygenic": model.polygenic, "parent-groups": model.parent_groups}
         given |= {"base": sources.base, "genotyped-mean": model.genotyped_mean}
         given |= {"pedigree-columns": sources.pedigree_columns}
-        given |= {"unknown-parent": sources.unknown_parent}
+        given |= {"unknown-parent": sources.unknown_parent, "maternal": settings.records.maternal}
         for flag, value in given.items():
             if value is not None and not (isinstance(value, tuple) and not value):
                 raise InputError(f"--{flag} needs --pedigree.")
@@ -115,7 +117,32 @@ def read_with_pedigree(
             f"The records are named by {column!r}, so this is a sire model: gebv is a transmitting "
             "ability, half the breeding value, and h2 is four times the sires' share of variance."
         )
+    if traits := settings.records.maternal:
+        records = _with_dams(records, traits, ancestry.parents[:, 1], table.source, notes)
     return _with_shares(records, relationship, memory, notes), relationship
+
+
+def _with_dams(
+    records: Records, named: tuple[str, ...], dams: np.ndarray, source: str, notes: Notes
+) -> Records:
+    """The records with a maternal effect on these traits, and the dam's permanent environment."""
+    by_name = {name.casefold(): name for name in records.traits}
+    for name in (name for name in named if name.casefold() not in by_name):
+        raise InputError(
+            f"--maternal names {name!r}, but the traits are {listed(records.traits, 12)}."
+            + suggestion(name, records.traits)
+        )
+    traits, dam = tuple(by_name[name.casefold()] for name in named), dams[records.line]
+    if (dam < 0).all():
+        raise InputError(f"--maternal needs dams, and {source} has none of an animal with records.")
+    if unknown := np.count_nonzero(dam < 0):
+        notes.inform(f"{unknown:,} records have no known dam, and so no maternal genetic effect.")
+    # An unknown dam is taken to have had this animal alone.
+    levels, codes = np.unique(np.where(dam < 0, -1 - records.line, dam), return_inverse=True)
+    names = records.lines[np.where(levels < 0, -1 - levels, levels)]
+    names[levels < 0] = "dam of " + names[levels < 0]
+    own = RandomFactor(DAM_ENVIRONMENT, names, codes.astype(np.int32), traits)
+    return replace(records, dams=Dams(traits, dams.copy()), random=(*records.random, own))
 
 
 def _has_permanent_environment(table: PedigreeTable, settings: Settings) -> bool:

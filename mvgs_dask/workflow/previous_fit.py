@@ -1,20 +1,22 @@
 """What an earlier fit gives to a new one: known variances, or a warm start."""
 
+import os
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from mvgs_dask.design.design import Design
-from mvgs_dask.design.known_variances import KnownVariances, read_variances
+from mvgs_dask.design.known_variances import KnownVariances
+from mvgs_dask.design.usable_records import Records
 from mvgs_dask.estimators.problem import Problem
+from mvgs_dask.model.components import components_of
 from mvgs_dask.model.mixed_model import MixedModel, standardised
 from mvgs_dask.model.variances import LINE, PERMANENT, RESIDUAL, TermKey, Variances
 from mvgs_dask.options import ModelOptions
 from mvgs_dask.relationships.stored_markers import marker_panel
-from mvgs_dask.results.fit_result import Fit, load_fit
-from mvgs_dask.results.result_tables import pair_rows
+from mvgs_dask.results.fit_result import MODEL_NAME, Fit, load_fit
 from mvgs_storage.common.errors import InputError, Notes, logger
 from mvgs_storage.importing.alignment import align_markers
 from mvgs_storage.tables.cell_text import listed
@@ -30,54 +32,74 @@ def known_variances(
 
     `source` is a fit, its folder, a covariances.csv or such a DataFrame.
     """
-    design = model.design
-    known = _read(source, design, notes)
-    keys, given = [term.key for term in model.terms], known.terms | {RESIDUAL.name: known.residual}
-    if len(genetic := model.of_kind("genetic")) == 1:
-        given[genetic[0].key.name] = known.genetic
+    design, known = model.design, _read(source, notes)
+    names, keys = set(known.names), [term.key for term in model.terms[:-1]]
     # A factor whose variance these records could not estimate can still be given one.
-    factors = [TermKey("random", factor.name) for factor in design.random if factor.name in given]
+    factors = [TermKey("random", factor.name) for factor in design.random if factor.name in names]
     first = [term.key for term in model.terms if term.is_related]
     keys = list(dict.fromkeys([*first, *factors, *keys]))
     wanted = options.line_effect or (options.line_effect is None and design.line_is_random)
-    is_permanent = model.terms[0].relationship.permanent_environment or PERMANENT.name in given
+    is_permanent = model.terms[0].relationship.permanent_environment or PERMANENT.name in names
     own = PERMANENT if is_permanent else LINE
-    if LINE.name in given:  # as other programs and earlier fits may call an animal's term
-        given.setdefault(own.name, given[LINE.name])
-    if wanted or (options.line_effect is None and own.name in given):
+    # Other programs and earlier fits may call an animal's own term the line's.
+    spelled = {key: key.name for key in keys} | {own: own.name if own.name in names else LINE.name}
+    if wanted or (options.line_effect is None and spelled[own] in names):
         keys.insert(len(first), own)
-    if lacking := [key.name for key in keys if key.name not in given]:
+    axes = dict.fromkeys(first, model.terms[0].components or design)
+    axes[own] = (components_of(design, maternal=False) or [design])[0]
+    given = Variances({first[0]: known.genetic(axes[first[0]])})
+    if len(model.of_kind("genetic")) > 1:
+        given.clear()
+    if lacking := [key.name for key in keys if key not in given and spelled[key] not in names]:
         raise InputError(
             f"The known variances lack the terms {listed(lacking)}. They come from the terms.csv "
             "of a fit with the same terms."
         )
-    return standardised(Variances({key: given[key.name] for key in keys}), design)
+    for key in keys:
+        if key not in given:
+            given[key] = known.term(spelled[key], axes.get(key, design), key in axes)
+    given[RESIDUAL] = known.residual(design)
+    return standardised(given, design, axes)
 
 
-def known_terms(source: Any, design: Design) -> list[str]:
+def known_terms(source: Any) -> list[str]:
     """The names of the terms that `source` has variances for."""
-    return list(_read(source, design, Notes(silent=True)).terms)
+    return _read(source, Notes(silent=True)).names
 
 
-def _read(source: Any, design: Design, notes: Notes) -> KnownVariances:
-    return (_of_fit if isinstance(source, Fit) else read_variances)(source, design, notes)
+def with_known_limits(records: Records, source: Any) -> Records:
+    """A curve's variances belong to the polynomials over the range of the fit that gave them."""
+    if records.curve is None or not (isinstance(source, Fit) or _holds_model(source)):
+        return records
+    fit = source if isinstance(source, Fit) else load_fit(source, lazy=True)
+    limits = tuple(fit.summary.get("curve_limits", records.curve.limits))
+    return replace(records, curve=replace(records.curve, limits=limits))
 
 
-def _of_fit(fit: Fit, design: Design, notes: Notes) -> KnownVariances:
-    dataset = fit.dataset
-    matrices = {name: dataset[f"{name}_covariance"].to_numpy() for name in ("genetic", "residual")}
-    rows = pair_rows(dataset["trait"].to_numpy(), dataset["env"].to_numpy(), matrices)
-    known = read_variances(pd.concat(rows, ignore_index=True), design, notes)
-    if (columns := _columns_in(fit, design)).min() < 0:
-        return known
-    terms = dataset["term_covariance"].to_numpy()[:, columns][:, :, columns]
-    return replace(known, terms=dict(zip(dataset["term"].to_numpy(), terms, strict=True)))
+def _holds_model(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike) and Path(source, MODEL_NAME).is_dir()
+
+
+def _read(source: Any, notes: Notes) -> KnownVariances:
+    terms: Any = None
+    if isinstance(source, Fit):
+        terms = source.table("terms") if "terms" in source.table_names else None
+        source = source.table("covariances")
+    elif isinstance(source, str | os.PathLike) and os.path.isdir(source):
+        terms = path if os.path.exists(path := os.path.join(source, "terms.csv")) else None
+        source = os.path.join(source, "covariances.csv")
+    return KnownVariances(source, terms, notes)
 
 
 def warm_started(problem: Problem, source: Any) -> Problem:
     """Columns that the earlier fit shares start from its variances and marker effects."""
     fit = source if isinstance(source, Fit) else load_fit(source)
     design, dataset = problem.design, fit.dataset
+    if problem.model.has_components:
+        unknown = replace(problem.options, line_effect=None)
+        return replace(
+            problem, start=known_variances(fit, problem.model, unknown, Notes(silent=True))
+        )
     columns = _columns_in(fit, design)
     shared = np.flatnonzero(columns >= 0)
     if not len(shared):
@@ -97,7 +119,7 @@ def warm_started(problem: Problem, source: Any) -> Problem:
         found[key] = np.zeros((design.n_columns,) * 2)
         if key.name in stored:
             found[key][np.ix_(shared, shared)] = stored[key.name][np.ix_(theirs, theirs)]
-    found, start = standardised(found, design), Variances()
+    found, start = standardised(found, design, {}), Variances()
     for term in model.terms:
         key, groups = term.key._replace(part=""), term.structure.groups()
         even = (0.5 if key == RESIDUAL else share) / model.unit_variances[term.key]

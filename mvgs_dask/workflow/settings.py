@@ -68,9 +68,9 @@ class Settings:
             value = given.pop(name)
             values = [value] if isinstance(value, str | int | float) else list(value)
             if values:
-                given[name] = tuple(map(str, values))
+                given[name] = tuple(map(_text, values))
         is_default = {given.get(name, "auto") for name in ("method", "covariance")} == {"auto"}
-        if is_default and not given.keys() & {"pedigree", "kinship", "female"}:
+        if is_default and not given.keys() & {"pedigree", "kinship", "female", "curve", "maternal"}:
             given.setdefault("kernels", ("auto",))
         if "memory" in given:
             given["memory"] = parse_size(given["memory"])
@@ -88,6 +88,11 @@ class Settings:
     def described(self) -> dict[str, Any]:
         names = ("threads", "memory", "max_sweeps")
         return self.deciding() | {name: getattr(self.run, name) for name in names} | self.reading
+
+
+def _text(value: object) -> str:
+    """A pair of numbers is written as on the command line."""
+    return ",".join(map(str, value)) if isinstance(value, tuple | list) else str(value)
 
 
 def options_among(arguments: dict[str, Any], besides: tuple[str, ...]) -> dict[str, Any]:

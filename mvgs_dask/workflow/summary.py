@@ -31,6 +31,7 @@ def describe_run(problem: Problem, inputs: Inputs, settings: Settings) -> dict[s
         "residual": problem.options.residual,
         "line_effect": bool(problem.options.line_effect),
         "individuals": "animals" if pedigree and pedigree.origin.sex is not None else "lines",
+        **({"curve_limits": design.curve.limits} if design.curve else {}),
         "seed": problem.run.seed,
         "inputs": inputs.described,
         "columns": dict(inputs.records.columns),

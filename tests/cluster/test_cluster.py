@@ -111,7 +111,7 @@ def test_workers_own_whole_environments_unless_one_is_too_large(monkeypatch):
 
     assert shares([100, 98, 102, 101]) == [[100, 98, 0, 0], [0, 0, 102, 101]]
     assert shares([20, 300]) == [[20, 140], [0, 160]]
-    monkeypatch.setattr("mvgs_dask.cluster.partition._FEW_LINES", 10)
+    monkeypatch.setattr("mvgs_dask.cluster.actors._FEW_LINES", 10)
     assert shares([100, 100]) == [[50, 50], [50, 50]]
 
 

@@ -92,6 +92,7 @@ class Ranking:
         self._width = 4 + sum(
             len(model.measures(np.empty((0, n_columns)))) + 3 for model in self.models
         )
+        self._width += dataset.sizes.get("category", 0)
         if request.candidates is not None:
             options = {
                 "source": request.candidates,

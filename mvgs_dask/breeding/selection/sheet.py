@@ -8,6 +8,7 @@ from mvgs_dask.breeding.selection.criteria import Index, column_name
 from mvgs_dask.breeding.selection.measures import TraitModel
 from mvgs_dask.breeding.selection.pool import FittedLines
 from mvgs_dask.prediction.known_lines import rows_of
+from mvgs_dask.prediction.probabilities import categories_of, probabilities
 from mvgs_storage.common.errors import InputError, Notes, suggestion
 from mvgs_storage.stores.spill import read_rows
 
@@ -27,7 +28,7 @@ class Sheet:
         notes: Notes,
     ) -> None:
         self._models, self._index, self._pool = models, index, pool
-        levels = _levels(fitted)
+        levels, self._dataset = _levels(fitted), fitted.dataset
         self.levels = {model.name: levels[model.columns] @ model.weights for model in models}
         self._of_checks: dict[str, float] = {}
         values = _values_of_checks(checks, fitted, pool)
@@ -62,9 +63,22 @@ class Sheet:
                 later["percent_of_checks"] = 100 * later["predicted"] / self._of_checks[trait]
             if "first_axis" in own:
                 later["first_axis"] = own.pop("first_axis")
+            later |= self._chances(trait, values)
             first |= {column_name((trait, kind)): column for kind, column in own.items()}
             last |= {column_name((trait, kind)): column for kind, column in later.items()}
         return first | last
+
+    def _chances(self, trait: str, values: np.ndarray) -> dict[str, np.ndarray]:
+        """Of each category of a threshold trait, on average over the target environments."""
+        model, dataset = next(own for own in self._models if own.name == trait), self._dataset
+        if not all(len(categories_of(dataset, column)) for column in model.columns):
+            return {}
+        chances = [probabilities(dataset, column, values[:, column]) for column in model.columns]
+        names, means = (
+            categories_of(dataset, model.columns[0]),
+            np.tensordot(model.weights, chances, 1),
+        )
+        return {f"probability_{name}": own for name, own in zip(names, means.T, strict=True)}
 
 
 def _levels(fitted: FittedLines) -> np.ndarray:

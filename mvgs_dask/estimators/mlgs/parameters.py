@@ -76,6 +76,15 @@ class Parameters(ABC):
             self.groups[name].values = vector[place]
         self._evaluate()
 
+    def score(self, gradients: list[np.ndarray]) -> np.ndarray:
+        """From each term's gradient in its Sigma to that in the parameters."""
+        return self.pull(self.by_parts(gradients))[0]
+
+    def changes(self, directions: np.ndarray) -> Iterator[list[np.ndarray]]:
+        """The derivative of each term's Sigma, along each of any x parameters."""
+        for change in zip(*self.push(directions), strict=True):
+            yield self.matrices(self.parts, Parts(*change))
+
     def by_parts(self, gradients: list[np.ndarray]) -> Parts:
         """From each term's K x K gradient to that in its loadings and blocks."""
         loadings = np.empty(self.parts.loadings.shape)
@@ -137,7 +146,7 @@ class Named(Parameters):
     """The terms' own structures, with a weak prior that only keeps them off their boundaries."""
 
     def __init__(self, layout: Layout, units: np.ndarray, start: Variances | None) -> None:
-        linked = np.any([term.links for term in layout.terms], axis=0)
+        linked = np.any([term.links for term in layout.terms if not term.components], axis=0)
         super().__init__(layout, connected_components(linked, directed=False)[1])
         self._model, self.loading_terms = ParametrisedModel(layout, units), np.zeros(0, int)
         centres, starts = (self._model.near(own or Variances()) for own in (None, start))
@@ -150,27 +159,30 @@ class Named(Parameters):
     def describe(self) -> str:
         return self.layout.terms[0].structure.name
 
-    def push(self, directions: np.ndarray) -> Parts:
-        blocks = [
+    def changes(self, directions: np.ndarray) -> Iterator[list[np.ndarray]]:
+        for direction in directions:
+            nudged = self._nudged(direction)
+            yield [scale * own.matrix(at).imag / _COMPLEX_STEP for own, scale, at in nudged]
+
+    def score(self, gradients: list[np.ndarray]) -> np.ndarray:
+        terms = zip(self.layout.terms, self._model.scales, self.groups.values(), strict=True)
+        return np.concatenate(
             [
-                scale * structure.matrix(values).imag[self.pairs]
-                for structure, scale, values in self._nudged(own)
+                term.structure.pull_back(group.values, scale * gradient)
+                for (term, scale, group), gradient in zip(terms, gradients, strict=True)
             ]
-            for own in directions
-        ]
-        return Parts(np.zeros((len(blocks), len(self.block), 0)), np.array(blocks) / _COMPLEX_STEP)
+        )
+
+    def push(self, directions: np.ndarray) -> Parts:
+        blocks = [[matrix[self.pairs] for matrix in own] for own in self.changes(directions)]
+        return Parts(np.zeros((len(blocks), len(self.block), 0)), np.array(blocks))
 
     def pull(self, gradients: Parts) -> np.ndarray:
-        matrix, result = (
-            np.zeros((len(self.block),) * 2),
-            np.empty((len(gradients.blocks), len(self.vector))),
-        )
-        terms = zip(self.layout.terms, self._model.scales, self.places.items(), strict=True)
-        for term, scale, (index, place) in terms:
-            for row, blocks in zip(result, gradients.blocks, strict=True):
-                matrix[self.pairs] = scale * blocks[index]
-                row[place] = term.structure.pull_back(self.groups[index].values, matrix)
-        return result
+        matrices, rows = np.zeros((len(self.groups), *[len(self.block)] * 2)), []
+        for blocks in gradients.blocks:
+            matrices[:, *self.pairs] = blocks
+            rows.append(self.score(list(matrices)))
+        return np.array(rows)
 
     def bending(self, gradients: list[np.ndarray]) -> Operator:
         """A square root has no information at zero, but the gradient that holds it there curves."""
@@ -205,5 +217,6 @@ class Named(Parameters):
 
     def _evaluate(self) -> None:
         self.variances = self._model.variances([group.values for group in self.groups.values()])
-        blocks = np.array([matrix[self.pairs] for matrix in self.variances.values()])
-        self.parts = Parts(np.zeros((len(self.block), 0)), blocks)
+        if not self.layout.model.has_components:  # the parts serve the approximation alone
+            blocks = np.array([matrix[self.pairs] for matrix in self.variances.values()])
+            self.parts = Parts(np.zeros((len(self.block), 0)), blocks)

@@ -21,10 +21,10 @@ from mvgs_dask.estimators.mlgs.curvature import Curvature
 from mvgs_dask.estimators.mlgs.hierarchy import Hierarchy
 from mvgs_dask.estimators.mlgs.information import Information
 from mvgs_dask.estimators.mlgs.line_sample import MOST_ENTRIES, LineSample
-from mvgs_dask.estimators.mlgs.parameters import Named, Parameters, Parts
+from mvgs_dask.estimators.mlgs.parameters import Named, Parameters
 from mvgs_dask.estimators.mlgs.spectrum import probing_bytes, spectrum_of
 from mvgs_dask.estimators.problem import Problem, Solution
-from mvgs_dask.estimators.standard_errors import error_variables, reported
+from mvgs_dask.estimators.standard_errors import error_variables, slopes
 from mvgs_dask.linalg.sequences import anderson_step
 from mvgs_dask.model.mixed_model import ModelSizes
 from mvgs_dask.model.variances import Variances
@@ -54,7 +54,9 @@ def estimate_by_mlgs(problem: Problem) -> Solution:
     reserved = _bytes(problem.model.sizes, len(problem.model.terms))
     typical = problem.model.typical_variances()
     needs = {"n_solves": _TYPICAL_STEPS, "patience": _EXACT_WORK, "reserved": reserved}
-    if not all(term.relationship.known_by_spectrum for term in problem.model.related):
+    if problem.model.has_components:
+        needs["n_variates"] = sum(term.structure.n_parameters() for term in problem.model.terms)
+    if "n_variates" in needs or not all(own.known_by_spectrum for own in problem.relationships):
         usual = np.clip(_SIMULATED_VALUES / problem.design.n_observations, *_SAMPLES)
         needs["samples"] = problem.options.samples or int(usual)
     task = problem.task(variances=typical, **needs)
@@ -63,26 +65,30 @@ def estimate_by_mlgs(problem: Problem) -> Solution:
 
 class Scoring(VarianceUpdate):
     def __init__(self, problem: Problem, task: Task, solver: Solver) -> None:
-        self._problem, self._layout = problem, task.layout
+        self._problem, self._layout, self._simulates = problem, task.layout, task.samples > 0
+        self._average: np.ndarray | None = None  # the last average information
+        self._approximation, self._units, self._lines = None, np.zeros(0), None
+        if task.model.has_components:  # which the approximation does not know
+            return
         job = f"Probing the relationships of {task.layout.sizes.tested:,} lines"
         require(probing_bytes(task.layout.sizes.tested), task.run.memory, job)
-        self._spectrum, self._simulates = spectrum_of(task.layout), task.samples > 0
-        for term, mean in zip(task.model.related, self._spectrum.means, strict=True):
+        spectrum = spectrum_of(task.layout)
+        for term, mean in zip(task.model.related, spectrum.means, strict=True):
             if mean <= 1e-6 * term.relationship.mean_diagonal:
                 raise InputError(
                     f"The lines with records do not differ in their {term.key.name} relationships."
                 )
-        self._approximation = Approximation(task, self._spectrum)
+        self._approximation, self._units = Approximation(task, spectrum), spectrum.means
         self._lines = self._line_sample(_LINES_FOR_STEPS)
-        self._average: np.ndarray | None = None  # the last average information
 
     def restore(self, state: State | None) -> None:
         self._parameters: Parameters
         if self._problem.options.covariance == "auto":
-            self._parameters = Hierarchy(self._layout, self._spectrum.means)
+            self._parameters = Hierarchy(self._layout, self._units)
         else:
-            self._parameters = Named(self._layout, self._spectrum.means, self._problem.start)
-        self._approximation.restore(state)
+            self._parameters = Named(self._layout, self._units, self._problem.start)
+        if self._approximation:
+            self._approximation.restore(state)
         self._traced: Variances | None = None  # those that `_traces` are for
         self._n_steps, self._settled = (int(x) for x in state["steps"]) if state else (0, 0)
         self._past: list[np.ndarray] = list(state["past"]) if state else []  # parameters and steps
@@ -93,8 +99,9 @@ class Scoring(VarianceUpdate):
     def state(self) -> State:
         own = {"steps": np.array([self._n_steps, self._settled]), "past": np.array(self._past)}
         # A resumed fit finds the traces again, and must start where this one did.
-        start = self._untraced if self._traced is self.variances else self._approximation.state()
-        return self._parameters.state() | start | own
+        if self._approximation:
+            own |= self._untraced if self._traced is self.variances else self._approximation.state()
+        return self._parameters.state() | own
 
     def step(self, solved: Solved) -> float:
         if self._settled:
@@ -109,6 +116,7 @@ class Scoring(VarianceUpdate):
         self._n_steps += 1
         may_grow = isinstance(parameters, Hierarchy) and parameters.room_for_factors
         if isinstance(parameters, Hierarchy) and may_grow and number in _BIRTHS:
+            assert self._approximation
             born = factors.new_factors(parameters, self._approximation, gradients)
             if born.size:
                 parameters.add_factors(born)
@@ -119,7 +127,7 @@ class Scoring(VarianceUpdate):
             parameters.groups.values(),
         )
         offsets = np.concatenate([group.values - group.centre for group in groups])
-        score = parameters.pull(parameters.by_parts(gradients))[0] - curvature.prior * offsets
+        score = parameters.score(gradients) - curvature.prior * offsets
         step, decided = curvature.solve(score, number < _LEARNING)
         gain = abs(float(score @ step)) / 2 / max(len(step) / _PER_PARAMETERS, 1)
         gain /= _NEGLIGIBLE_GAIN  # near the top, it is the square of the error
@@ -150,10 +158,12 @@ class Scoring(VarianceUpdate):
         if len(model.related) > 1:
             solution.details["kernel_shares"] = model.related_shares(variances)
         if problem.wants_errors:
-            self._approximation.settle(variances, self._approximation.field_traces)
+            if self._approximation:
+                self._approximation.settle(variances, self._approximation.field_traces)
             deviations = self._curvature(self._line_sample(_LINES_FOR_ERRORS)).deviations()
             solution = replace(solution, extras=self._standard_errors(deviations))
-        self._approximation.close()
+        if self._approximation:
+            self._approximation.close()
         return solution
 
     def _gradients(self, solved: Solved) -> list[np.ndarray]:
@@ -162,12 +172,15 @@ class Scoring(VarianceUpdate):
             gradients = [
                 own * term.links for term, own in zip(terms, solved.gradients(), strict=True)
             ]
+            if approximation is None:
+                return gradients
             traces = {
                 term.key: solved.squares(term) * term.links - 2 * gradients[terms.index(term)]
                 for term in approximation.in_fields
             }
             approximation.settle(self.variances, traces)
             return gradients
+        assert approximation
         if self._traced is not self.variances:
             self._untraced: State = approximation.state()
             self._traces, self._traced = approximation.settle(self.variances), self.variances
@@ -176,7 +189,6 @@ class Scoring(VarianceUpdate):
     def _change(self, step: np.ndarray) -> float:
         """The largest that it makes in a term's Sigma, against that or the first term's."""
         parameters, units = self._parameters, self._layout.model.unit_variances
-        pushed = Parts(*(own[0] for own in parameters.push(step[None])))
         changes, sizes = (
             np.array(
                 [
@@ -184,7 +196,7 @@ class Scoring(VarianceUpdate):
                     for key, own in zip(self.variances, matrices, strict=True)
                 ]
             )
-            for matrices in (parameters.matrices(parameters.parts, pushed), self.variances.values())
+            for matrices in (next(parameters.changes(step[None])), self.variances.values())
         )
         return float(np.max(changes / np.maximum(sizes, sizes[0])))
 
@@ -205,8 +217,7 @@ class Scoring(VarianceUpdate):
 
     def _line_sample(self, in_a_column: int) -> LineSample | None:
         """None if all lines have the same records, and so the mean precision."""
-        classes = self._approximation.classes
-        if len(classes.counts) == 1:
+        if not self._approximation or len((classes := self._approximation.classes).counts) == 1:
             return None
         # Lines with many records are costly, and much alike.
         affordable = MOST_ENTRIES / 20 / (len(classes.in_column) * classes.sizes.mean())
@@ -224,6 +235,7 @@ class Scoring(VarianceUpdate):
         if solved is not None:
             self._average = self._average_information(solved)
         if self._average is None:
+            assert self._approximation
             expected = Information(parameters, self._approximation, lines)
             information, work = expected.times, expected.work
         else:
@@ -231,6 +243,7 @@ class Scoring(VarianceUpdate):
         prior = np.concatenate([1 / own.spreads[own.coded] for own in parameters.groups.values()])
         grown = np.ones((len(prior), 1))
         if solved and isinstance(parameters, Hierarchy) and parameters.factors:
+            assert self._approximation
             costs = factors.factor_costs(parameters, self._approximation, solved)
             for name, excess, extra in zip(parameters.factors, *costs, strict=True):
                 grown[parameters.places[name]] = excess**0.5
@@ -243,18 +256,16 @@ class Scoring(VarianceUpdate):
         return Curvature(parameters, times, work, prior)
 
     def _average_information(self, solved: Solved) -> np.ndarray | None:
-        """REML's, if the solver is exact and the parameters are few."""
+        """REML's: where the solver is exact and the parameters few, or there is no other."""
         parameters, size = self._parameters, len(self._parameters.vector)
-        if (
-            not (isinstance(solved, Likelihood) and solved.value is not None)
-            or size > _FEW_PARAMETERS
-        ):
+        if not isinstance(solved, Likelihood):
             return None
-        changes = zip(*parameters.push(np.eye(size)), strict=True)
-        slopes = np.array([parameters.matrices(parameters.parts, Parts(*own)) for own in changes])
+        if self._approximation and (solved.value is None or size > _FEW_PARAMETERS):
+            return None
         variates = np.zeros((solved.starts[-1], size))
-        for term in range(slopes.shape[1]):
-            variates += solved.term_variates(term, slopes[:, term])
+        for term, changes in enumerate(zip(*parameters.changes(np.eye(size)), strict=True)):
+            if len(used := np.flatnonzero(np.any(changes, axis=(1, 2)))):
+                variates[:, used] += solved.term_variates(term, np.array(changes)[used])
         return solved.information(variates)
 
     def _learn_spreads(self, offsets: np.ndarray, decided: np.ndarray) -> None:
@@ -294,17 +305,10 @@ class Scoring(VarianceUpdate):
 
     def _standard_errors(self, deviations: np.ndarray) -> xr.Dataset:
         """By the delta method."""
-        parameters, model, small = self._parameters, self._layout.model, 1e-6
-        fitted = reported(model, self.variances)
-        squares = {name: np.zeros(values.shape) for name, values in fitted.items()}
-        for change in zip(*parameters.push(deviations.T), strict=True):
-            matrices = parameters.matrices(parameters.parts, Parts(*change))
-            pairs = zip(self.variances.items(), matrices, strict=True)
-            moved = reported(
-                model, Variances({key: own + small * more for (key, own), more in pairs})
-            )
-            for name, total in squares.items():
-                total += np.square((moved[name] - fitted[name]) / small)
+        squares: dict[str, np.ndarray] = {}
+        for change in self._parameters.changes(deviations.T):
+            for name, own in slopes(self._layout.model, self.variances, change).items():
+                squares[name] = squares.get(name, 0) + own**2
         return error_variables(
             {name: np.sqrt(own) for name, own in squares.items()}, method="information"
         )

@@ -22,11 +22,12 @@ def settle(model: ParametrisedModel, matrices: list[np.ndarray], notes: Notes) -
 
     The residual keeps its floor, so that the fitted V can be inverted.
     """
-    labels, settled, zeros = np.array(model.design.labels, object), [], {}
+    settled, zeros = [], {}
     for index, (term, matrix) in enumerate(zip(model.terms, matrices, strict=True)):
         zeros[term.key] = zero = at_zero(model, index, matrix)
         # A line's main effect is singular by design.
         if term.key.kind != "line" and not term.may_vanish and (~zero).sum() > 1:
+            labels = np.array((term.components or model.design).labels, object)
             correlation = correlations(matrix[np.ix_(~zero, ~zero)])[0]
             _note_singular(correlation, labels[~zero], model.model.words(term), notes)
         settled.append(matrix if term.key.kind == "residual" else matrix * np.outer(~zero, ~zero))

@@ -6,7 +6,8 @@ import xarray as xr
 from mvgs_dask.estimators.parametrised import ParametrisedModel
 from mvgs_dask.estimators.reml.boundaries import PERFECT, at_zero
 from mvgs_dask.estimators.reml.optimiser import Evaluate, ParameterVector
-from mvgs_dask.estimators.standard_errors import error_variables
+from mvgs_dask.estimators.standard_errors import error_variables, reported, slopes
+from mvgs_dask.model.variances import Variances
 from mvgs_dask.solvers.interface import Likelihood
 from mvgs_storage.common.errors import Notes
 
@@ -38,36 +39,25 @@ def standard_errors(
     notes: Notes,
 ) -> xr.Dataset:
     """In the traits' units; NaN on a boundary, and for what the data cannot determine."""
-    spread = _Spread(information)
-    stacks = vector.derivatives()
-    ends = np.cumsum([len(stack) for stack in stacks])
-    places = [slice(end - len(stack), end) for stack, end in zip(stacks, ends, strict=True)]
-    n_genetic = sum(term.key.kind == "genetic" for term in model.terms)
-    genetic, slopes = sum(matrices[:n_genetic]), np.concatenate(stacks[:n_genetic])
-    absent = np.diagonal(genetic) == 0
-    no_residual = at_zero(model, len(stacks) - 1, matrices[-1])
-
-    shares = model.model.shares()
-    variances = np.array(
-        [shares[t.key] * m.diagonal() for t, m in zip(model.terms, matrices, strict=True)]
-    )
-    total = variances.sum(axis=0)
-    heritability = variances[:n_genetic].sum(axis=0) / total
-    of_heritability = [
-        shares[term.key] * _diagonals(stack) * ((term.key.kind == "genetic") - heritability) / total
-        for term, stack in zip(model.terms, stacks, strict=True)
+    whole, spread = model.model, _Spread(information)
+    variances = Variances(zip((term.key for term in model.terms), matrices, strict=True))
+    fitted, nothing = reported(whole, variances), [0 * matrix for matrix in matrices]
+    heritability, correlation = fitted["heritability_se"], fitted["correlation_se"]
+    absent = fitted["genetic_covariance_se"].diagonal() == 0
+    is_zero = np.diag(at_zero(model, len(matrices) - 1, matrices[-1]) * 1.0)
+    no_residual = whole.read_covariance(model.terms[-1], is_zero).diagonal() > 0
+    found = [
+        slopes(whole, variances, [*nothing[:at], change, *nothing[at + 1 :]])
+        for at, stack in enumerate(vector.derivatives())
+        for change in stack
     ]
-    own = slice(0, len(slopes))
-    correlation, of_correlation = _correlation_slopes(np.asarray(genetic), slopes)
-    units = np.outer(model.design.scale, model.design.scale)
-    errors = {
-        "genetic_covariance_se": spread(slopes, own) * units,
-        "residual_covariance_se": spread(stacks[-1], places[-1])
-        * units
-        * model.design.weight_units,
-        "correlation_se": spread(of_correlation, own),
-        "heritability_se": spread(np.concatenate(of_heritability), slice(None)),
-    }
+    errors, scale = {}, whole.reported.scale
+    for name in fitted:
+        unit = np.outer(scale, scale) if "covariance" in name else 1
+        table = np.array([own[name] for own in found]) / unit
+        if name == "correlation_se":
+            table[:, absent[:, None] | absent] = 0
+        errors[name] = spread(table) * unit
     if any(np.isnan(values).any() for values in errors.values()):
         notes.warn(
             "The records cannot tell some variance parameters apart, so their estimates are "
@@ -83,27 +73,16 @@ def standard_errors(
     return error_variables(errors)
 
 
-def _diagonals(stack: np.ndarray) -> np.ndarray:
-    return stack.diagonal(axis1=1, axis2=2)
-
-
-def _correlation_slopes(matrix: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    variances = np.where(matrix.diagonal() > 0, matrix.diagonal(), np.inf)
-    scale = np.outer(variances**-0.5, variances**-0.5)
-    relative = _diagonals(slopes) / (2 * variances)
-    return matrix * scale, (slopes - matrix * (relative[:, :, None] + relative[:, None])) * scale
-
-
 class _Spread:
-    """The standard errors of functions, from their slopes in some of the parameters."""
+    """The standard errors of functions, from their slopes in the parameters."""
 
     def __init__(self, information: np.ndarray) -> None:
         values, vectors = np.linalg.eigh(information)
         flat = values < max(_FLAT, 1e-9 * values[-1])
         self._root, self._flat = vectors[:, ~flat] / np.sqrt(values[~flat]), vectors[:, flat]
 
-    def __call__(self, slopes: np.ndarray, parameters: slice) -> np.ndarray:
+    def __call__(self, slopes: np.ndarray) -> np.ndarray:
         table = slopes.reshape(len(slopes), -1)
-        errors = np.linalg.norm(self._root[parameters].T @ table, axis=0)
-        errors[np.linalg.norm(self._flat[parameters].T @ table, axis=0) > 1e-2] = np.nan
+        errors = np.linalg.norm(self._root.T @ table, axis=0)
+        errors[np.linalg.norm(self._flat.T @ table, axis=0) > 1e-2] = np.nan
         return errors.reshape(slopes.shape[1:])

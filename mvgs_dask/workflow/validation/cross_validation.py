@@ -1,5 +1,6 @@
 """Cross-validation, always beside a simpler model on the same folds."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -28,6 +29,7 @@ from mvgs_dask.workflow.summary import describe_run, so_far
 from mvgs_dask.workflow.validation.corrections import as_scored
 from mvgs_dask.workflow.validation.fold_fits import FoldFits
 from mvgs_dask.workflow.validation.folds import assign_folds
+from mvgs_dask.workflow.validation.linear_regression import evaluation, lr_tables
 from mvgs_dask.workflow.validation.schemes import Scheme
 from mvgs_dask.workflow.validation.scores import score
 from mvgs_dask.workflow.validation.single_step_parts import add_parts, predict_with_parts
@@ -63,6 +65,12 @@ def cross_validate(
     fixed: Names = None,
     random: Names = None,
     spatial: Names = None,
+    maternal: Names = None,
+    curve: str | None = None,
+    order: int | None = None,
+    at: float | Sequence[float] | None = None,
+    sum: str | Sequence[Any] | None = None,
+    categorical: Names = None,
     weights: str | None = None,
     missing: Names = None,
     decimal: Literal[".", ","] | None = None,
@@ -115,7 +123,8 @@ def cross_validate(
         As for `fit`, whose other keywords are taken too.
     scheme
         What is held out: lines ("cv1"), lines in some environments ("cv2"), environments ("cv0"),
-        or all that comes from a given time on ("forward").
+        or all that comes from a given time on ("forward"). "lr" compares the values of the young
+        without and with the last time's records.
     folds
         For "cv1" and "cv2". Default: 5.
     leave_out
@@ -175,6 +184,7 @@ class ValidationJob:
         threads = 1 if self._client else settings.run.threads
         run = replace(settings.run, client=None, threads=threads)
         self._fits = FoldFits(inputs, replace(settings, run=run), folds, scored)
+        self._names = ["partial", "whole"] if scheme.name == "lr" else folds.names
         # The folds' results, and then the table of predictions and what sorts it.
         size = inputs.records.values.size
         require(
@@ -187,20 +197,7 @@ class ValidationJob:
         states = self._run_folds(Checkpoints(checkpoint, self.identity))
         fits, scheme = self._fits, self._scheme
         self._report(states)
-        accuracy, predictions = score(
-            fits.inputs.records,
-            fixed_residuals(fits.scored),
-            scheme,
-            fits.folds,
-            states,
-            self._columns,
-        )
-        add_parts(accuracy, predictions, fits, states)
-        if lacking := int(predictions["gebv"].isna().sum()):
-            self.notes.warn(
-                f"{lacking:,} held-out records have no prediction, because their fold leaves too "
-                "few records in their column."
-            )
+        accuracy, predictions = (lr_tables if scheme.name == "lr" else self._scored)(fits, states)
         simpler = "one main effect" if fits.folds.new_environments else "the univariate model"
         about = {"scheme": scheme.name, "question": scheme.question, "compared_with": simpler}
         accuracy.attrs |= about | {"individuals": self._described["individuals"]}
@@ -216,12 +213,26 @@ class ValidationJob:
         }
         return CrossValidation(accuracy, predictions, summary)
 
+    def _scored(self, fits: FoldFits, states: list[State]) -> tuple[pd.DataFrame, pd.DataFrame]:
+        records, observed = fits.inputs.records, fixed_residuals(fits.scored)
+        accuracy, predictions = score(
+            records, observed, self._scheme, fits.folds, states, self._columns
+        )
+        add_parts(accuracy, predictions, fits, states)
+        if lacking := int(predictions["gebv"].isna().sum()):
+            self.notes.warn(
+                f"{lacking:,} held-out records have no prediction, because their fold leaves too "
+                "few records in their column."
+            )
+        return accuracy, predictions
+
     def _run_folds(self, checkpoints: Checkpoints) -> list[State]:
-        fits, names = self._fits, self._fits.folds.names
+        fits, names = self._fits, self._names
+        work = evaluation if self._scheme.name == "lr" else predict_with_parts
         checkpoints.verify()
         done = [checkpoints.load(f"fold-{fold}") for fold in range(len(names))]
         waiting = [fold for fold, state in enumerate(done) if not (state and state["converged"])]
-        results = share_and_run(predict_with_parts, fits, waiting, self._client)
+        results = share_and_run(work, fits, waiting, self._client)
         for fold, state in zip(waiting, results, strict=True):
             done[fold] = state
             if checkpoints.folder is not None and "refusal" not in state:
@@ -230,7 +241,7 @@ class ValidationJob:
         return [state for state in done if state is not None]
 
     def _report(self, states: list[State]) -> None:
-        named = dict(zip(self._fits.folds.names, states, strict=True))
+        named = dict(zip(self._names, states, strict=True))
         if refused := {name: s["refusal"] for name, s in named.items() if "refusal" in s}:
             cause = f"The records before {listed(refused)} cannot be fitted. {refused.popitem()[1]}"
             if all("refusal" in state for state in states):

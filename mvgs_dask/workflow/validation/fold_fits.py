@@ -15,7 +15,7 @@ from mvgs_dask.estimators.problem import Problem, Solution
 from mvgs_dask.linalg.sparse_matrices import members
 from mvgs_dask.outliers.handling import OutlierCheck
 from mvgs_dask.prediction.new_environments import new_columns
-from mvgs_dask.results.assembly import line_values
+from mvgs_dask.results.assembly import LineValues, as_reported, line_values
 from mvgs_dask.workflow.estimation import decided
 from mvgs_dask.workflow.inputs import Inputs, make_problem
 from mvgs_dask.workflow.settings import Settings
@@ -71,6 +71,14 @@ class FoldFits:
         converged, bent = state["converged"] & simpler["converged"], state["bent"] | simpler["bent"]
         return state | both | {"converged": np.array(converged), "bent": np.array(bent)}
 
+    def evaluate(self, fold: int, lines: np.ndarray) -> State:
+        """These lines' breeding values by the fold's fit, with their `traits` and `envs`."""
+        problem, outliers = self._problem(fold)
+        problem, solution = outliers.solve(problem)
+        reported, gebv = problem.model.reported, line_values(problem, solution).gebv[lines]
+        labels = {"traits": reported.traits.astype(str), "envs": reported.envs.astype(str)}
+        return _course(solution) | labels | {"gebv": as_reported(problem.model, gebv)}
+
     def _problem(self, fold: int) -> tuple[Problem, OutlierCheck]:
         """Both know the fold's own records alone."""
         records, notes = self.inputs.records, Notes(silent=True)
@@ -98,7 +106,9 @@ class FoldFits:
         if self.folds.new_environments:
             model = replace(model, route="auto")
             problem = replace(problem, design=pooled(problem.design), known=None)
-        known = problem.known and problem.known.without_covariances()
+        known = problem.known
+        if known and not problem.model.has_components:
+            known = known.without_covariances()
         return decided(replace(problem, options=model, known=known))
 
     def _predicted(
@@ -108,7 +118,9 @@ class FoldFits:
         records, design = self.inputs.records, problem.design
         release_memory()
         values = line_values(problem, solution)
-        gebv, whole = values.gebv, values.whole
+        if design.curve is not None:
+            return _course(solution), self._on_curves(design, values)
+        gebv, whole = (own[:, : design.n_columns] for own in values[:2])  # without the maternal
         fitted = dict(zip(_keys(design), np.eye(design.n_columns), strict=True))
         notes = Notes(silent=True)
         regressed = self._from_covariates(problem, solution, notes)
@@ -125,13 +137,20 @@ class FoldFits:
                         gebv, lines, plain
                     )
                     predicted[:, rows, trait] = own, own + beyond
-        state = {
-            "converged": np.array(solution.converged),
-            "sweeps": np.array(len(solution.errors)),
-            "bent": np.array(solution.bent),
-            "covariate_warnings": np.array(notes.warnings, str),
-        }
-        return state, predicted
+        return _course(solution) | {"covariate_warnings": np.array(notes.warnings, str)}, predicted
+
+    def _on_curves(self, design: Design, values: LineValues) -> np.ndarray:
+        """Each record's line's curve, at the record's own point."""
+        records = self.inputs.records
+        assert design.curve is not None
+        predicted = np.full((2, *records.values.shape), np.nan, np.float32)
+        basis = design.curve.basis(design.curve.values)
+        for number, trait in enumerate(
+            pd.Index(records.traits).get_indexer(pd.unique(design.traits))
+        ):
+            own = slice(number * basis.shape[1], (number + 1) * basis.shape[1])
+            predicted[:, :, trait] = [np.vecdot(u[records.line, own], basis) for u in values[:2]]
+        return predicted
 
     def _held_out(self, values: np.ndarray, fold: int) -> State:
         """The fold's part of the four sets of predictions, which are 4 x records x traits."""
@@ -163,6 +182,12 @@ class FoldFits:
             "bent": np.array(False),
             "refusal": np.array(str(cause)),
         }
+
+
+def _course(solution: Solution) -> State:
+    """How a fit went."""
+    found = {"converged": solution.converged, "sweeps": len(solution.errors), "bent": solution.bent}
+    return {name: np.array(value) for name, value in found.items()}
 
 
 def _weighted_sums(values: np.ndarray, lines: np.ndarray, weights: np.ndarray) -> np.ndarray:

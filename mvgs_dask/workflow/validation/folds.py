@@ -34,6 +34,8 @@ def assign_folds(records: Records, scheme: Scheme, seed: int, notes: Notes) -> F
     random, seen = np.random.default_rng(seed), ~np.isnan(records.values)
     if scheme.time is not None:
         fold, names = _by_time(records, scheme.time, notes)
+        predicted = names[-1:] if scheme.name == "lr" else names
+        logger.info(f"Predicting {listed(predicted, 8)} from what came before.")
     elif scheme.group is not None:
         fold, names = _by_group(records, scheme.group, scheme.folds, random, notes)
     elif scheme.name == "cv0":
@@ -109,7 +111,6 @@ def _by_time(records: Records, column: str, notes: Notes) -> tuple[np.ndarray, l
             f"The values of {column!r} (--time) have no certain order: {listed(names, 6)}. Write "
             "them as numbers, or as dates like 2024-03-31."
         )
-    logger.info(f"Predicting {listed(names[1:], 8)} in turn, starting from {names[0]!r}.")
     fold = times.reorder_categories(names).codes.astype(np.int32) - 1
     if not is_nested(records.env, fold) and not fits_time(records, column):
         notes.warn(

@@ -14,7 +14,10 @@ _QUESTIONS = {
     "forward": "How well would each {time} have been predicted at the time, from the earlier "
     "ones alone? The figure for new lines is the one to expect when choosing next season's "
     "candidates.",
+    "lr": "Do the breeding values of the young hold once the last {time} has brought their own "
+    "records? A bias of 0 and a slope of 1 are sound; the correlation is a ratio of accuracies.",
 }
+_BY_TIME = ("forward", "lr")
 _GROUP_QUESTION = (
     "How well is a whole {group} predicted when none of its records are known? This is the case "
     "of a new cross or a new trial."
@@ -39,14 +42,14 @@ class Scheme:
             raise InputError(
                 "CV0 has one fold for each environment or group, so it takes no --folds."
             )
-        if self.folds is not None and self.name == "forward":
-            raise InputError("--scheme forward has one fold for each time, so it takes no --folds.")
+        if self.folds is not None and self.name in _BY_TIME:
+            raise InputError(f"--scheme {self.name} goes by --time, so it takes no --folds.")
         if self.leave_out is not None and self.name != "cv0":
             raise InputError("--leave-out belongs to --scheme cv0.")
-        if self.time is not None and self.name != "forward":
-            raise InputError("--time belongs to --scheme forward.")
-        if not self.time and self.name == "forward":
-            raise InputError("--scheme forward needs --time, a column such as the year.")
+        if self.time is not None and self.name not in _BY_TIME:
+            raise InputError("--time belongs to --scheme forward, or lr.")
+        if not self.time and self.name in _BY_TIME:
+            raise InputError(f"--scheme {self.name} needs --time, a column such as the year.")
         if self.group is not None and self.name != "cv1":
             raise InputError(
                 "--group belongs to --scheme cv1. For accuracy within families under another "

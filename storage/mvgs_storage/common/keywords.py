@@ -13,6 +13,7 @@ from typing import Any, ParamSpec, TypeVar
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
+JOB_VARIABLE = "MVGS_JOB"  # set by job scripts; the same in every restart of one job
 _caller: ContextVar[str | None] = ContextVar("caller", default=None)
 declared_encoding: ContextVar[str | None] = ContextVar("encoding", default=None)
 _KEYWORDS = {

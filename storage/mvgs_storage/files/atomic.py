@@ -13,6 +13,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from mvgs_storage.common.errors import InputError, logger
+from mvgs_storage.common.keywords import JOB_VARIABLE
 from mvgs_storage.files.folders import (
     Folder,
     LocalFolder,
@@ -22,7 +23,6 @@ from mvgs_storage.files.folders import (
     local_path,
 )
 
-JOB_VARIABLE = "MVGS_JOB"  # set by job scripts; the same in every restart of one job
 MARKER_FILE = ".mvgs"
 _ROOT_METADATA = "zarr.json"
 _WORKING_PREFIX = ".mvgs-"  # of locks and unfinished outputs

@@ -90,15 +90,16 @@ def write_array(
 ) -> dict[str, Any]:
     """Write an array, which may be lazy, a chunk at a time. Returns its metadata."""
     shape, is_text = tuple(values.shape), values.dtype.kind in "OUTS"
-    length, *rest = (max(size, 1) for size in shape)
+    length, *rest = (max(size, 1) for size in shape or (1,))
     # Even chunks, because the last one is stored at full size.
     most = max((_TEXT_CHUNK_VALUES if is_text else _CHUNK_VALUES) // math.prod(rest), 1)
     step = math.ceil(length / math.ceil(length / most))
-    layout = {"shape": shape, "chunks": (step, *rest), "dimension_names": dims}
+    layout = {"shape": shape, "chunks": (step, *rest)[: len(shape)], "dimension_names": dims}
     dtype = np.dtypes.StringDType() if is_text else values.dtype
     array = create_array(folder, name, attributes, dtype.kind != "f", dtype=dtype, **layout)
     for start in range(0, length if math.prod(shape) else 0, step):
-        array[start : start + step] = np.asarray(values[start : start + step], dtype)
+        piece = slice(start, start + step) if shape else ...
+        array[piece] = np.asarray(values[piece], dtype)
     return array.metadata.to_dict()
 
 
