@@ -64,18 +64,23 @@ def curve(seed: int, width: int, method: str) -> Iterator[Row]:
 
 
 def threshold(seed: int, width: int, method: str) -> Iterator[Row]:
-    cases = {
-        "5%, h2 0.3": (0.3, [0.95], 0),
-        "20%, h2 0.3": (0.3, [0.8], 0),
-        "50%, h2 0.3": (0.3, [0.5], 0),
-        "20%, h2 0.1": (0.1, [0.8], 0),
-        "20%, h2 0.6": (0.6, [0.8], 0),
-        "10%, h2 0.3, herds of 20": (0.3, [0.9], 20),
-        "4 categories, h2 0.3": (0.3, [0.3, 0.7, 0.9], 0),
+    cases: dict[str, tuple[float, list[float], Row]] = {
+        "5%, h2 0.3": (0.3, [0.95], {}),
+        "20%, h2 0.3": (0.3, [0.8], {}),
+        "50%, h2 0.3": (0.3, [0.5], {}),
+        "5%, h2 0.1": (0.1, [0.95], {}),
+        "20%, h2 0.6": (0.6, [0.8], {}),
+        "10%, h2 0.3, herds of 20": (0.3, [0.9], {"group": 20}),
+        "10%, h2 0.5, 8 records each": (0.5, [0.9], {"repeats": 8}),
+        "4 categories, h2 0.3": (0.3, [0.3, 0.7, 0.9], {}),
     }
-    for case, (h2, shares, group) in cases.items():
-        records, pedigree, _, truth = herds.scored(seed, width, h2, shares, group=group)
-        options = {"pedigree": pedigree, "traits": "score", "fixed": "C(herd)" if group else None}
+    for case, (h2, shares, design) in cases.items():
+        records, pedigree, _, truth = herds.scored(seed, width, h2, shares, **design)
+        options = {
+            "pedigree": pedigree,
+            "traits": "score",
+            "fixed": "C(herd)" * ("group" in design),
+        }
         fit, row = _fitted(records, {"categorical": "score"}, **options, method=method)
         own = {"h2": fit.heritability.item(), "its SE": fit.dataset["heritability_se"].item()}
         yield {"case": case} | row | own | {"slope": _slope(fit, 0, truth[:, 0], width)}

@@ -8,8 +8,13 @@ that tell as much of m as its category does: with p its probability,
 
 The effects are the posterior mode (Gianola and Foulley), for which only the residual is in v.
 Variances from that mode are far too small where each animal has one record, since m then holds the
-record's own share of its animal's effect. So for them m and v leave the record out, as in
-expectation propagation, and any estimator of the Gaussian model is nearly unbiased.
+record's own share of its animal's effect. So for them m never sees the record's own category. A
+first fit takes m from the fixed effects alone, and overstates covariances by a term in their
+square. Taking it from all other records, as expectation propagation does, understates them. So the
+second fit goes two thirds of the way there, a share that was chosen on simulations.
+
+The Gaussian fits leave the residual variance free. Only the resemblance between records then tells
+of the other variances, as it should: a category's own variance is known from its mean.
 """
 
 from dataclasses import replace
@@ -31,7 +36,8 @@ _FIRST_GUESS = 0.4  # of the liability's variance beside the residual's
 _ROUGH_TOLERANCE = 0.01  # of the first estimates, which only place the liabilities
 _MOST_STEPS, _FIXED_STEPS = 40, 8
 _RIDGE = 1e-6  # on the liabilities, which a covariate could otherwise drive to infinity
-_MOST_LEVERAGE, _MOST_CORRELATION = 0.5, 0.95
+_REACH = 2 / 3
+_LEAST_RESIDUAL, _MOST_CORRELATION = 0.1, 0.95
 
 
 def with_thresholds(estimate: Estimator, problem: Problem) -> Solution:
@@ -44,9 +50,9 @@ def with_thresholds(estimate: Estimator, problem: Problem) -> Solution:
         tolerance = max(problem.run.tolerance, _ROUGH_TOLERANCE)
         rough = replace(quiet, run=replace(problem.run, tolerance=tolerance), wants_errors=False)
         found = estimate(rough := replace(rough, design=sites.working()))
-        variances = sites.leave_out(estimate, rough, found)[0]
+        variances = sites.relinearise(estimate, rough, found)[0]
         found = estimate(last := replace(problem, design=sites.working(), start=variances))
-        variances, widening = sites.leave_out(estimate, last, found)
+        variances, widening = sites.relinearise(estimate, last, found)
         found = _with_errors_widened(found, widening, sites.is_categorical)
     problem.say("Solving for the liabilities' mode")
     tight = replace(problem.run, tolerance=problem.run.tolerance / 4)
@@ -103,8 +109,11 @@ class _Sites:
         self.thresholds = {
             name: np.arange(len(design.categories[name]) - 1) / 2 for name in self._of_trait
         }
+        # A small group's fitted mean is too extreme, which understates its records' information.
+        leverages = [design.leverages(own) for own in np.unique(self._column)]
+        self._free = np.maximum(1 - np.concatenate(leverages), 0.5)
         self._value, self._weight = design.value.copy(), design.weight.copy()
-        self._variance = self._own + _FIRST_GUESS
+        self._variance, self._reach = self._own + _FIRST_GUESS, 0.0
 
     def working(self) -> Design:
         return replace(self._design, value=self._value.copy(), weight=self._weight.copy())
@@ -124,35 +133,41 @@ class _Sites:
         self._linearise(mean, expected=True)
         return fitted
 
-    def leave_out(
+    def relinearise(
         self, estimate: Estimator, problem: Problem, found: Solution
     ) -> tuple[Variances, np.ndarray]:
-        """Linearise where the other records put each liability, by this fit of the working values.
+        """Move most of the way to where the other records put each liability, by this Gaussian fit.
 
         Gives its variances on the scale of a residual of 1, and each column's mean v.
         """
         design, rows, column = problem.design, self._rows, self._column
         noise = found.variances.residual.diagonal()[column] / design.weight[rows]
-        total = self._predictive_variances(estimate, problem, found.variances, noise)
-        beside = (total - noise) * self._scale**2  # what the other records leave of the effects
+        unknown = self._unknown_variances(estimate, problem, found.variances, noise)
+        told = np.maximum(problem.model.random_variances(found.variances) - unknown, 0)
         counts = np.maximum(np.bincount(column, design.weight[rows], design.n_columns), 1e-30)
-
-        def means(values: np.ndarray) -> np.ndarray:
-            return np.bincount(column, values * design.weight[rows], len(counts)) / counts
-
-        # The last v set the scale; what the fit does not claim of it is the residual.
-        assumed = np.where(self.is_categorical, means(self._variance), 1)
-        residual = np.clip((assumed - means(beside)) / means(self._own).clip(1e-30), 0.1, 5)
+        assumed, own = (
+            np.bincount(column, values * design.weight[rows], len(counts)) / counts
+            for values in (self._variance, self._own)
+        )
+        # The last v set the scale: what the effects do not claim of it is the residual.
+        left = assumed - (unknown + (1 - self._reach) ** 2 * told) * design.scale**2
         stretch = np.ones(design.n_columns)
         for name, at in self._of_trait.items():
-            own = design.traits == name
-            stretch[own] = np.average(residual[own], weights=counts[own]) ** -0.5
+            weights = counts * (design.traits == name)
+            residual = max(left @ weights, _LEAST_RESIDUAL * assumed @ weights) / (own @ weights)
+            stretch[design.traits == name] = residual**-0.5
             self.thresholds[name] = self.thresholds[name] * stretch[column[at[0]]]
-        mean = (design.value[rows] - found.effects.weighted_residuals[rows] * total) * self._scale
         variances = problem.model.rescaled(found.variances, stretch)
         variances[RESIDUAL] = self._unit_residual(variances.residual)
-        self._variance = np.maximum(self._own + beside * stretch[column] ** 2, 0.1 * self._own)
-        self._linearise(mean * stretch[column], expected=True)
+        fixed = np.concatenate(
+            [design.fixed_matrix(k) @ found.effects.fixed[k] for k in np.unique(column)]
+        )
+        weighted = found.effects.weighted_residuals[rows]
+        others = design.value[rows] - weighted * (noise + unknown[column]) - fixed
+        self._reach, unit = _REACH, design.scale * stretch
+        spread = ((unknown + (1 - _REACH) ** 2 * told) * unit**2)[column]
+        self._variance = np.maximum(self._own + spread, _LEAST_RESIDUAL * self._own)
+        self._linearise((fixed + _REACH * others) * unit[column], expected=True)
         return variances, np.where(self.is_categorical, assumed * stretch**2, 1)
 
     def at_mode(self, fitted: np.ndarray, covariance: np.ndarray) -> Design:
@@ -190,7 +205,7 @@ class _Sites:
             _, score, information = _in_interval(*np.take_along_axis(edges, category + _PAIR, 0))
             if expected:
                 logarithms, scores, _ = _in_interval(edges[:-1], edges[1:])
-                information = (np.exp(logarithms) * scores**2).sum(axis=0)
+                information = (np.exp(logarithms) * scores**2).sum(axis=0) / self._free[at]
             information = information / sd[at] ** 2 + _RIDGE
             value = own + (score / sd[at] - _RIDGE * own) / information
             noise = np.maximum(1 / information - self._variance[at], 0)
@@ -198,12 +213,13 @@ class _Sites:
             self._weight[self._rows[at]] = 1 / (self._own[at] + noise)
         return shift
 
-    def _predictive_variances(
+    def _unknown_variances(
         self, estimate: Estimator, problem: Problem, variances: Variances, noise: np.ndarray
     ) -> np.ndarray:
-        """1 / P_ii, as (noise + u) / (1 - leverage), with a u for each column.
+        """For each column, the u of P_ii = (1 - leverage) / (noise + u).
 
-        That comes from the mean of P_ii, which one solve for random signs gives.
+        That is what the other records leave unknown of a record's random effects. One solve for
+        random signs gives the mean of P_ii.
         """
         design, rows = problem.design, self._rows
         signs, weight = np.zeros(design.n_observations), design.weight[rows]
@@ -211,16 +227,15 @@ class _Sites:
         probing = replace(problem.given(variances), design=replace(design, value=signs))
         probing = replace(probing, run=replace(problem.run, tolerance=_ROUGH_TOLERANCE))
         traces = design.by_column(signs * estimate(probing).effects.weighted_residuals)
-        result = np.empty(len(rows))
+        unknown = problem.model.random_variances(variances)
         for at in members(self._column):
             column = self._column[at[0]]
-            free = 1 - np.minimum(design.leverages(column), _MOST_LEVERAGE)
-            gap = partial(_excess_trace, free / weight[at], noise[at], traces[column])
-            low, high = -0.9 * noise[at].min(), 100.0
-            is_inside = gap(low) > 0 > gap(high)
-            beside = optimize.brentq(gap, low, high) if is_inside else low if gap(low) < 0 else high
-            result[at] = (noise[at] + beside) / free
-        return result
+            free = (1 - design.leverages(column)) / weight[at]
+            gap = partial(_excess_trace, free, noise[at], traces[column])
+            low, high = -0.9 * noise[at].min(), unknown[column]
+            if gap(high) < 0:
+                unknown[column] = optimize.brentq(gap, low, high) if gap(low) > 0 else low
+        return unknown
 
     def _unit_residual(self, fitted: np.ndarray) -> np.ndarray:
         """The liabilities' R, from the working one, whose covariances the weights have scaled."""

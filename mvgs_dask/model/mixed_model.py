@@ -144,6 +144,22 @@ class MixedModel:
             result[term.key] = term.relationship.mean_diagonal * np.where(squares > 0, squares, 1)
         return result
 
+    def random_variances(self, variances: Variances) -> np.ndarray:
+        """What all terms but the residual add to a typical observation of each column."""
+        total = np.zeros(self.design.n_columns)
+        for term in self.terms[:-1]:
+            parts, sigma = term.incidence, variances[term.key]
+            if parts.component is None or parts.values is None:
+                total += self.unit_variances[term.key] * sigma.diagonal()
+                continue
+            squares = np.vecdot(parts.values**2, sigma.diagonal()[parts.component])
+            total += (
+                term.relationship.mean_diagonal
+                * self.design.by_column(squares)
+                / self.design.counts
+            )
+        return total
+
     def columns_of(self, factor: RandomFactor) -> np.ndarray:
         """Whether a factor of the design has effects in each column."""
         own = (term.columns for term in self.terms if term.key == TermKey("random", factor.name))

@@ -77,18 +77,18 @@ def milkings(seed, width, generations=4, tests=8):
     return records.assign(year=cow // width), table, parents, truth
 
 
-def scored(seed, width, h2, shares, generations=5, group=0, correlation=0.0):
-    """One record each, in categories that end at these `shares`; `y` is a continuous trait."""
+def scored(seed, width, h2, shares, generations=5, group=0, correlation=0.0, repeats=1):
+    """Records in categories that end at these `shares`; `y` is a continuous trait."""
     from scipy.special import ndtri
 
     genetic = h2 / (1 - h2) * np.array([[1, 0.5], [0.5, 1]])
     random, table, parents, truth = _herd(seed, width, generations, genetic)
-    own = np.arange(width * (generations - 1))
+    own = np.arange(width * (generations - 1)).repeat(repeats)
     values = truth[own] + normal(random, np.array([[1, correlation], [correlation, 1]]), len(own))
     herd = random.permutation(len(own)) // (group or len(own))
     values += random.normal(0, 0.3, herd.max() + 1)[herd, None] * bool(group)
     score = np.searchsorted(ndtri(shares) / (1 - h2) ** 0.5, values[:, 0])
     records = pd.DataFrame(
-        {"id": table["id"][own], "score": score, "y": values[:, 1], "herd": herd}
+        {"id": table["id"].to_numpy()[own], "score": score, "y": values[:, 1], "herd": herd}
     )
     return records, table, parents, truth
