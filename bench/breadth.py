@@ -33,7 +33,8 @@ _OUTPUTS = {"fit": "out", "cv": "out", "import": "out.zarr"}
 def _call(command: str, arguments: list[Any], options: dict[str, Any]) -> Any:
     if command == "predict":
         return mvgs.load_fit(arguments[0]).predict_with_reliability(arguments[1], threads=1)
-    return getattr(mvgs, _FUNCTIONS.get(command, command))(*arguments, **options, threads=1)
+    options = options | ({} if command == "compare" else {"threads": 1})
+    return getattr(mvgs, _FUNCTIONS.get(command, command))(*arguments, **options)
 
 
 def in_python(first: list[Any], timed: list[Any], limit: int) -> dict[str, Any]:
@@ -52,7 +53,12 @@ def in_python(first: list[Any], timed: list[Any], limit: int) -> dict[str, Any]:
 
 def on_the_command_line(job: Job, folder: Path) -> tuple[float, float]:
     """Seconds, and the peak in MB."""
-    words = [job.command, *job.arguments, "--threads", 1, "--overwrite"]
+    words = [
+        job.command,
+        *job.arguments,
+        "--overwrite",
+        *["--threads", 1] * (job.command != "compare"),
+    ]
     for name, given in job.options.items():
         for value in given if isinstance(given, list) else [given]:
             words += [f"--{_FLAGS.get(name, name.replace('_', '-'))}", value]

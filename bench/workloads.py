@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 import mvgs_dask as mvgs
+from tests.traits import herds
 
 _HAPLOTYPES, _SWITCH = 16, 0.02  # of the founders; the chance of a crossover between markers
 
@@ -178,6 +179,41 @@ def using(
     return Job(command, [model, new], {})
 
 
+def scanning(folder: Path, random: np.random.Generator, lines: int, markers: int) -> Job:
+    job = trial(folder, random, lines, markers)
+    return Job("scan", [_fitted(folder, job), job.arguments[0]], {})
+
+
+def comparing(folder: Path, random: np.random.Generator, animals: int) -> Job:
+    return Job("compare", [_fitted(folder, herd(folder, random, animals))] * 2, {})
+
+
+def mating(folder: Path, random: np.random.Generator, females: int, genotyped: bool) -> Job:
+    """Of the youngest generation, with a male for each 50 females."""
+    job = herd(folder, random, 8 * females, 4, 2 * females * genotyped, reliability="none")
+    young, options = np.arange(6 * females, 8 * females), {"max_uses": 100, "max_inbreeding": 0.04}
+    sides = {"males": young[: females // 50], "females": young[females:]}
+    lists = {
+        name: _written(pd.DataFrame({"id": rows}).map("A{}".format), folder / f"{name}.csv")
+        for name, rows in sides.items()
+    }
+    return Job("cross", [_fitted(folder, job), job.arguments[0]], options | lists)
+
+
+def recorded(kind: str, folder: Path, random: np.random.Generator, animals: int) -> Job:
+    """A trait with a maternal effect, a curve or a threshold."""
+    seed, width = int(random.integers(2**31)), animals // 5
+    records, pedigree, _, _ = {
+        "maternal": herds.weaning,
+        "curve": herds.milkings,
+        "categorical": partial(herds.scored, h2=0.3, shares=[0.5, 0.9]),
+    }[kind](seed, width)
+    trait = {"maternal": "ww", "curve": "milk", "categorical": "score"}[kind]
+    options = {"id": "id", "traits": trait, kind: "dim" if kind == "curve" else trait}
+    files = {"pedigree": _written(pedigree, folder / "pedigree.csv")}
+    return Job("fit", ["-", _written(records, folder / "records.csv")], options | files)
+
+
 def importing(folder: Path, random: np.random.Generator, lines: int, markers: int) -> Job:
     calls(random, lines, markers, "heterozygous").astype(np.int8).to_csv(folder / "calls.csv")
     return Job("import", [folder / "calls.csv"], {})
@@ -201,6 +237,13 @@ WORKLOADS = {
     "ages": Workload(partial(herd, ages=6), {"animals": 460}),
     "single-step": Workload(partial(herd, animals=6000, traits=2), {"genotyped": 300}),
     "closed-line": Workload(closed_line, {"generations": 1000}),
+    "maternal": Workload(partial(recorded, "maternal"), {"animals": 3000}),
+    "curve": Workload(partial(recorded, "curve"), {"animals": 1000}),
+    "threshold": Workload(partial(recorded, "categorical"), {"animals": 3000}),
+    "scan": Workload(scanning, {"lines": 400, "markers": 1000}),
+    "compare": Workload(comparing, {"animals": 5000}),
+    "matings": Workload(partial(mating, genotyped=False), {"females": 1000}),
+    "matings-genotyped": Workload(partial(mating, genotyped=True), {"females": 1000}),
     "cv": Workload(validation, {"lines": 200}),
     "predict": Workload(partial(using, "predict"), {"candidates": 2000, "markers": 1000}),
     "select": Workload(partial(using, "select"), {"candidates": 2000}),

@@ -9,6 +9,8 @@ from mvgs_dask.version import __version__ as __version__
 _HOMES = {
     "Fit": "mvgs_dask.results.fit_result",
     "InputError": "mvgs_storage.common.errors",
+    "compare": "mvgs_dask.breeding.selection.comparing",
+    "scan": "mvgs_dask.breeding.scanning.scan",
     "cross": "mvgs_dask.breeding.crossing.usefulness",
     "cross_validate": "mvgs_dask.workflow.validation.cross_validation",
     "environment_classes": "mvgs_dask.breeding.selection.ranking",
@@ -25,6 +27,8 @@ _HOMES = {
 __all__ = [
     "Fit",
     "InputError",
+    "compare",
+    "scan",
     "cross",
     "cross_validate",
     "environment_classes",
@@ -43,6 +47,8 @@ __all__ = [
 
 if TYPE_CHECKING:
     from mvgs_dask.breeding.crossing.usefulness import cross
+    from mvgs_dask.breeding.scanning.scan import scan
+    from mvgs_dask.breeding.selection.comparing import compare
     from mvgs_dask.breeding.selection.ranking import environment_classes, select
     from mvgs_dask.report import plots
     from mvgs_dask.report.page import write_report

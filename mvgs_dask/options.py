@@ -16,7 +16,7 @@ RANDOM_COVARIANCES = ("diag", "us")
 GENOTYPED_MEANS = ("auto", "fitted", "founders")
 OUTLIERS = ("auto", "warn", "drop", "keep")
 RELIABILITIES = ("auto", "exact", "approximate", "sampled", "none")
-_COVARIANCE = re.compile(r"auto|us|diag|cs|fa[1-9]\d*|sfa[1-9]\d*,[1-9]\d*")
+_COVARIANCE = re.compile(r"auto|us|diag|cs|main|fa[1-9]\d*|sfa[1-9]\d*,[1-9]\d*")
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,8 @@ class ModelOptions:
     random_covariance: str = "diag"
     polygenic: float | None = None  # with a pedigree, the share of the variance that markers miss
     parent_groups: str | None = None
+    fixed_marker: tuple[str, ...] = ()
+    finds_genes: bool = False
     genotyped_mean: str | None = None  # in single-step; None is "auto"
 
     def __post_init__(self) -> None:
@@ -55,7 +57,7 @@ class ModelOptions:
             raise InputError("--kernel auto chooses the kernels, so it takes no others beside it.")
         if not _COVARIANCE.fullmatch(self.covariance):
             raise InputError(
-                f"Unknown covariance {self.covariance!r}; use auto, us, diag, cs, "
+                f"Unknown covariance {self.covariance!r}; use auto, us, diag, cs, main, "
                 "faN (such as fa2) or sfaT,E (such as sfa2,1)."
             )
         if self.genotyped_mean is not None:

@@ -128,7 +128,7 @@ class Dense:
             if name in relationships:
                 total += matrix[pairs] * relationships[name][np.ix_(line, line)]
                 self.terms.append((matrix, relationships[name]))
-            else:
+            elif name != "large genes":
                 total += matrix[pairs] * same(name)
         design = np.eye(len(keys))[column]
         if fixed:

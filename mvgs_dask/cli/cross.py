@@ -31,6 +31,18 @@ _MOST_ALTERNATIVES = 8
     metavar="FILE",
     help="The lines to consider, such as select's table; it may have a column sex.",
 )
+@click.option("--females", metavar="FILE", help="Plan one mating for each of these, among --males.")
+@click.option("--males", metavar="FILE", help="The mates to choose from, for --females.")
+@click.option("--crosses", metavar="FILE", help="Only these pairs: parent_1, parent_2.")
+@click.option(
+    "--require",
+    multiple=True,
+    metavar="LIMIT",
+    help='On a cross, such as "protein<13.5" or "yield_sd>0.2"; or on a column of the parents\' '
+    "pedigree. Repeatable.",
+)
+@click.option("--max-uses", type=int, metavar="N", help="The most crosses of one parent.")
+@click.option("--max-inbreeding", type=float, metavar="X", help="Of each pair's offspring.")
 @click.option("--number", type=int, metavar="N", help="Choose N crosses. Default: rank all pairs.")
 @click.option(
     "--max-coancestry",
@@ -61,7 +73,10 @@ def command(
     overwrite: bool,
     **keywords: Any,
 ) -> None:
-    """Rank pairs of parents by usefulness, and choose crosses that keep diversity."""
+    """Rank pairs of parents by usefulness, and choose crosses or plan matings.
+
+    For GENOTYPES, give - to use the fit's pedigree alone.
+    """
     from pathlib import Path
 
     from mvgs_dask.breeding.crossing.usefulness import cross
@@ -79,7 +94,12 @@ def command(
         table_path = stack.enter_context(staged_file(out, overwrite=overwrite))
         plot_path = plot and stack.enter_context(staged_file(plot, overwrite=overwrite))
         source = genotypes[0] if len(genotypes) == 1 else list(genotypes)
-        crosses = cross(folder, source, ",".join(index) if index else None, **keywords)
+        crosses = cross(
+            folder,
+            source,
+            ",".join(index) if index else None,
+            **keywords,
+        )
         write_csv(table_path, crosses)
         if plot_path:
             plot_path.write_text(diversity(crosses).svg, encoding="utf-8")

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 @click.command("cv")
 @click.argument("genotypes")
-@click.argument("phenotypes")
+@click.argument("phenotypes", nargs=-1, required=True)
 @click.option("--out", required=True, metavar="DIR", help="Folder for the results.")
 @click.option(
     "--scheme",
@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 @flags.run
 def command(
     genotypes: str,
-    phenotypes: str,
+    phenotypes: tuple[str, ...],
     out: str,
     overwrite: bool,
     resume: bool,
@@ -81,7 +81,7 @@ def _verdict(trait: str, rows: "pd.DataFrame", summary: dict[str, Any]) -> str:
     """A trait's figures from its rows of accuracy.csv, each with the records behind it."""
     from mvgs_dask.workflow.validation.summaries import against_simpler, by_kind, weighted_mean
 
-    if summary["scheme"] == "lr":
+    if "bias_se" in rows:
         return f"{trait}:\n" + rows.drop(columns="trait").to_string(
             index=False, float_format="{:.3g}".format
         )

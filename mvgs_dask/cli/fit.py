@@ -19,7 +19,7 @@ _SHOWN = "trait", "env", "n_records", "h2", "h2_se", "h2_broad", "h2_entry_mean"
 
 @click.command("fit")
 @click.argument("genotypes")
-@click.argument("phenotypes")
+@click.argument("phenotypes", nargs=-1, required=True)
 @click.option("--out", required=True, metavar="DIR", help="Folder for the results.")
 @record_flags.records
 @flags.model
@@ -28,10 +28,10 @@ _SHOWN = "trait", "env", "n_records", "h2", "h2_se", "h2_broad", "h2_entry_mean"
 @genotype_flags.genotype_file
 @genotype_flags.duplicates
 @flags.run
-def command(genotypes: str, phenotypes: str, out: str, **keywords: Any) -> int:
+def command(genotypes: str, phenotypes: tuple[str, ...], out: str, **keywords: Any) -> int:
     """Estimate heritabilities, genetic correlations and breeding values.
 
-    GENOTYPES is a store or a file, and PHENOTYPES a table of trial records.
+    GENOTYPES is a store or a file, and PHENOTYPES one or more tables of trial records.
     """
     import_module("mvgs_dask.workflow.fitting")
     gc.freeze()  # or each full collection would go through all of the libraries' objects

@@ -88,7 +88,7 @@ model = together(
     click.option(
         "--covariance",
         default="auto",
-        metavar="auto|us|diag|cs|faN|sfaT,E",
+        metavar="auto|us|diag|cs|main|faN|sfaT,E",
         help="Genetic covariance; diag is the univariate model. Default: auto.",
     ),
     click.option(
@@ -121,6 +121,18 @@ model = together(
         default="auto",
         help="Leave out gross errors and name other outliers; only name them; leave out all; or "
         "keep all in silence. Default: auto.",
+    ),
+    click.option(
+        "--fixed-marker",
+        multiple=True,
+        metavar="NAME",
+        help="A known gene, whose effect is not shrunk. Repeatable.",
+    ),
+    click.option(
+        "--marker-weights",
+        metavar="auto|none|FILE",
+        help="auto gives large genes a variance of their own. Default: auto, or none with a named "
+        "method or covariance.",
     ),
     click.option("--env-covariates", metavar="FILE", help="One row per environment."),
     click.option(

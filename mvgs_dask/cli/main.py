@@ -28,10 +28,12 @@ _MODULES = {
     "cv": "cv",
     "select": "select",
     "cross": "cross",
+    "scan": "scan",
+    "compare": "compare",
     "simulate": "simulate",
     "submit": "submit",
 }
-_READ_NO_TEXT = ("demo", "submit")
+_READ_NO_TEXT = ("demo", "compare", "submit")
 # It holds for every file that a command reads, so no command has to pass it on.
 _ENCODING = click.Option(
     ["--encoding"],

@@ -24,7 +24,7 @@ records = together(
         "--trait",
         "traits",
         multiple=True,
-        metavar="COL",
+        metavar="[NAME=]COL",
         help="Repeatable. Default: the numeric columns that no other option uses.",
     ),
     click.option(

@@ -34,6 +34,12 @@ index_flags = flags.together(
         help="A target environment. Repeatable. Default: all with records, weighted equally.",
     ),
 )
+value_flag = click.option(
+    "--value",
+    type=click.Choice(["breeding", "total"]),
+    default="total",
+    help="Rank on all that a line carries, or on what it passes on. Default: total.",
+)
 
 
 @click.command("select")
@@ -46,7 +52,8 @@ index_flags = flags.together(
     "--require",
     multiple=True,
     metavar="LIMIT",
-    help='A culling limit in the trait\'s units, such as "protein<13.5". Repeatable.',
+    help='A culling limit in the trait\'s units, such as "protein<13.5"; or on a column of the '
+    'pedigree, such as "sex=F". Repeatable.',
 )
 @click.option(
     "--check",
@@ -55,12 +62,7 @@ index_flags = flags.together(
     metavar="NAME",
     help="Also give each trait as a percentage of these lines' mean. Repeatable.",
 )
-@click.option(
-    "--value",
-    type=click.Choice(["breeding", "total"]),
-    default="total",
-    help="Rank on all that a line carries, or on what it passes on. Default: total.",
-)
+@value_flag
 @click.option("--report", metavar="FILE.html", help="Also write the report, with this ranking.")
 @click.option("--factors", type=int, metavar="N", help="Factors behind classes and responsiveness.")
 @click.option("--classes", metavar="FILE.csv", help="Also write each environment's class.")

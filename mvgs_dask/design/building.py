@@ -8,9 +8,12 @@ import numpy as np
 from scipy import special
 
 from mvgs_dask.design.categories import informative
+from mvgs_dask.design.column_names import names_groups, names_place_or_time
 from mvgs_dask.design.design import Design, FixedEffects, column_labels
-from mvgs_dask.design.fixed_columns import FixedFit, fit_fixed
+from mvgs_dask.design.fixed_columns import FixedFit, fit_fixed, term_label
+from mvgs_dask.design.formula import Term
 from mvgs_dask.design.records import Records
+from mvgs_dask.design.variables import FEW_VALUES
 from mvgs_dask.design.weights import tempered, usable_weights
 from mvgs_storage.common.errors import InputError, Notes
 from mvgs_storage.common.resources import require
@@ -20,6 +23,7 @@ _LEAST_LINES = 3
 _LEAST_DEGREES_OF_FREEDOM = 2
 _SCALES = 1e-30, 1e30  # of a trait, between which single precision holds its results
 _LIABILITY_SCALE = 1.5  # about the standard deviation of its working values
+_LEAST_REPEATED = 1.2  # records of a line, on average
 _ROUNDING = 1e-12  # a standard deviation below this share of the values is none
 
 
@@ -71,6 +75,9 @@ def build_design(records: Records, notes: Notes, memory: int | None = None) -> D
         raise InputError(f"No trait can be fitted: {causes}.")
     _report(notes, unusable, aliased)
     record, value = record[: starts[-1]], value[: starts[-1]]
+    asked = (
+        [t for t in records.fixed.terms if t not in records.fixed.unasked] if records.fixed else []
+    )
     return Design(
         lines=records.lines,
         traits=np.array(traits, object),
@@ -89,6 +96,9 @@ def build_design(records: Records, notes: Notes, memory: int | None = None) -> D
         positions=records.positions,
         curve=records.curve,
         dams=records.dams,
+        n_ungenotyped=records.n_ungenotyped,
+        has_own_effects=any(effects.names for effects in fixed) and bool(asked),
+        line_terms=tuple(term_label(term) for term in asked if _describes_lines(records, term)),
         categories={name: own for name, own in records.categories.items() if name in traits},
     )
 
@@ -136,6 +146,25 @@ def _columns(records: Records) -> Iterator[tuple[int, int, str, np.ndarray]]:
         for env, rows in enumerate(groups):
             observed = rows[~np.isnan(records.values[rows, trait])]
             yield trait, env, labels[trait * n_envs + env], observed
+
+
+def _describes_lines(records: Records, term: Term) -> bool:
+    """Whether a term is the same in all of each line's records, as a gene or a maturity group is.
+
+    It takes lines with several records to tell. A herd or a block is never a line's own.
+    """
+    assert (fixed := records.fixed) is not None
+    name = term[0].columns[0]
+    if len(term) > 1 or len(term[0].columns) > 1 or names_groups(name) or names_place_or_time(name):
+        return False
+    is_factor = fixed.is_categorical(term[0])
+    if is_factor and len(fixed.factors[name].categories) > FEW_VALUES:
+        return False
+    values = fixed.factors[name].codes if is_factor else fixed.covariates[name]
+    of_lines = np.empty(len(records.lines), values.dtype)
+    of_lines[records.line] = values
+    is_repeated = records.n_records >= _LEAST_REPEATED * len(np.unique(records.line))
+    return is_repeated and np.array_equal(of_lines[records.line], values, equal_nan=True)
 
 
 def _informative(

@@ -92,6 +92,9 @@ class Design(Columns):
     positions: Positions | None = None  # of the plots in their fields, reached through `record`
     curve: "Curve | None" = None  # likewise
     dams: Dams | None = None
+    n_ungenotyped: int = 0  # the last of the `lines`
+    has_own_effects: bool = False  # whether the user asked for any of `fixed`
+    line_terms: tuple[str, ...] = ()  # the labels of the fixed terms that describe the lines
     # Of the threshold traits, whose columns hold the categories' numbers, with a mean of 0.
     categories: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
 

@@ -37,13 +37,14 @@ class FixedModel:
 
     def with_covariate(self, name: str, values: np.ndarray) -> "FixedModel":
         """With a further covariate for every trait, which is fitted where the others leave room."""
-        added = ((Factor(name, name, (name,)),),)
+        added = self.with_term(Factor(name, name, (name,)))
+        return replace(added, covariates={**self.covariates, name: values})
+
+    def with_term(self, factor: Factor) -> "FixedModel":
+        """The same for any factor, whose variable the caller adds."""
+        added, per_trait = ((factor,),), tuple((*own, (factor,)) for own in self.per_trait)
         return replace(
-            self,
-            terms=self.terms + added,
-            covariates={**self.covariates, name: values},
-            per_trait=tuple(own + added for own in self.per_trait),
-            unasked=self.unasked + added,
+            self, terms=self.terms + added, per_trait=per_trait, unasked=self.unasked + added
         )
 
     def is_categorical(self, factor: Factor) -> bool:

@@ -22,12 +22,14 @@ from mvgs_dask.design.repeats import check_unused_columns, report_repeats
 from mvgs_dask.design.reshaping import Shaped, as_records
 from mvgs_dask.design.roles import Roles, assign_roles, named_columns, random_columns
 from mvgs_dask.design.screening import Screen, identifiable
+from mvgs_dask.design.traits import short_name, with_short_names
+from mvgs_dask.design.ungenotyped import most_recorded
 from mvgs_dask.design.usable_records import RecordOptions, Records
 from mvgs_dask.design.variables import Variables, filled_levels, fixed_subset
 from mvgs_storage.common import limits
 from mvgs_storage.common.errors import InputError, Notes
 from mvgs_storage.common.resources import require
-from mvgs_storage.stores.phenotype_store import open_table
+from mvgs_storage.stores.phenotype_store import open_tables
 from mvgs_storage.tables.cell_text import listed, looks_like_summary, looks_missing, looks_numeric
 from mvgs_storage.tables.columns import Table
 from mvgs_storage.tables.measurements import Measurements
@@ -44,16 +46,16 @@ def read_records(
     notes: Notes,
     memory: int | None = None,
     groups: tuple[str, ...] = (),
-    of_pedigree: bool = False,
+    strangers: str = "dropped",
 ) -> Records:
     """The records in a file, store or DataFrame. Without `lines`, they are those of the table.
 
-    `groups` are further columns to keep as labels, such as a year to leave out. Where the `lines`
-    are those `of_pedigree`, other names are added to them, and repeated records are expected.
+    `groups` are further columns to keep as labels, such as a year to leave out. Names that are
+    not among the `lines` are "dropped", or added to them: as "founders" of a pedigree, or "kept".
     """
-    records = _read_records(source, lines, options, notes, memory, groups, of_pedigree)
+    records = _read_records(source, lines, options, notes, memory, groups, strangers)
     pa.default_memory_pool().release_unused()
-    report_repeats(records, notes, expected=of_pedigree)
+    report_repeats(records, notes, expected=strangers == "founders")
     return records
 
 
@@ -61,8 +63,8 @@ def candidate_names(source: Any, options: RecordOptions) -> frozenset[str]:
     """Cells that may be names of lines. They tell the rows of a dosage table from its columns."""
     expected = named_columns(options, ())
     only = [name for name in (options.id, options.female, options.male) if name is not None] or None
-    table = open_table(
-        source, sheet=options.sheet, expected=expected, only=only, notes=Notes(silent=True)
+    table = open_tables(
+        source, (), sheet=options.sheet, expected=expected, only=only, notes=Notes(silent=True)
     )
     other = {name.casefold() for name in (*options.env, *options.traits, options.weights or "\n")}
     names: set[str] = set()
@@ -87,7 +89,7 @@ def _read_records(
     notes: Notes,
     memory: int | None,
     groups: tuple[str, ...],
-    of_pedigree: bool,
+    strangers: str,
 ) -> Records:
     formulas = tuple(map(parse_formula, options.formulas))
     index = None if lines is None else NameIndex(lines)
@@ -124,7 +126,7 @@ def _read_records(
     screen = Screen(table, values, notes)
     for column in (roles.line, *roles.envs):
         screen.require_repeated(column)
-    lines, line = _match_lines(roles, variables, index, screen, of_pedigree)
+    lines, line = _match_lines(roles, variables, index, screen, strangers)
     env = _environments(roles, variables, screen)
     weight = None if roles.weights is None else variables.weights(roles.weights)
     if weight is not None:
@@ -189,14 +191,22 @@ def _open_records(
     expected = [*named_columns(options, formulas), *groups]
     named = [*expected, *random_columns(options)]
     only = [*named, _FAMILY, *TELLING_NAMES] if options.id is not None and options.traits else None
-    table = open_table(
-        source, sheet=options.sheet, expected=expected, only=only, notes=notes, memory=memory
-    )
+    needed = [name for name in (options.id, *options.env) if name is not None]
+    renamed = any("=" in name for name in options.traits)  # under names that are not yet known
+    given = {"sheet": options.sheet, "expected": expected, "notes": notes, "memory": memory}
+    table = open_tables(source, needed, only=None if renamed else only, **given)
+    table, options = with_short_names(table, options, named, notes)
+    named += options.traits
     if options.id is None or table.find(options.id) is None:
         require_header(table, index)
     if options.female is not None:
         table.column(options.female, "--female")
-    return as_records(table, options, named, index, notes, memory)
+    shaped = as_records(table, options, named, index, notes, memory)
+    if shaped.table is table:
+        return shaped
+    table, options = with_short_names(shaped.table, shaped.options, named, notes)
+    measured = shaped.measured and shaped.measured | set(map(short_name, shaped.measured))
+    return replace(shaped, table=table, options=options, measured=measured)
 
 
 def _fixed_model(
@@ -244,9 +254,9 @@ def _random_levels(
 
 
 def _match_lines(
-    roles: Roles, variables: Variables, index: NameIndex | None, screen: Screen, of_pedigree: bool
+    roles: Roles, variables: Variables, index: NameIndex | None, screen: Screen, strangers: str
 ) -> tuple[np.ndarray, np.ndarray]:
-    table, notes = variables.table, variables.notes
+    table, notes, of_pedigree = variables.table, variables.notes, strangers == "founders"
     if index is None:
         labels = variables.names(roles.line)
         screen.drop(labels.codes < 0, "no line name")
@@ -269,23 +279,33 @@ def _match_lines(
     nameless[positions < 0] = list(map(looks_missing, names[positions < 0]))
     screen.drop(nameless[labels.codes], "no line name")
     absent = names[np.unique(labels.codes[screen.usable & (line < 0)])]
-    if of_pedigree and len(absent):
-        absent = absent[[not looks_like_summary(name) for name in absent]]
-        added = pd.Index(absent, dtype=object).get_indexer(names).astype(np.int32)
-        line = np.where(added < 0, positions, len(index.names) + added)[labels.codes]
+    added = absent[[not looks_like_summary(name) for name in absent]] if len(absent) else absent
+    if strangers == "kept":
+        counts = np.bincount(labels.codes[screen.usable], minlength=len(names))
+        own = counts[pd.Index(names, dtype=object).get_indexer(added)]
+        added = added[most_recorded(own, np.count_nonzero(counts[positions >= 0]))]
+    added = added[: len(added) * (strangers != "dropped")]
+    if len(added):
+        places = pd.Index(added, dtype=object).get_indexer(names).astype(np.int32)
+        line = np.where(places < 0, positions, len(index.names) + places)[labels.codes]
+        fate = "are not in the pedigree ({}), and are taken as founders"
+        fate = (
+            fate
+            if of_pedigree
+            else "have no genotypes ({}), so their own records alone give their values"
+        )
+        notes.warn(
+            f"{len(added):,} of the {'individuals' if of_pedigree else 'lines'} with records "
+            f"{fate.format(listed(added, 3))}. {index.near_miss(added)}".strip()
+        )
+    if of_pedigree:
         screen.drop(line < 0, "a total or mean, not a line")
-        if len(absent):
-            notes.warn(
-                f"{len(absent):,} of the individuals with records are not in the pedigree "
-                f"({listed(absent, 3)}), and are taken as founders. "
-                f"{index.near_miss(absent)}".strip()
-            )
-        return np.concatenate([index.names.to_numpy(object), absent]), line
+    absent = absent[~np.isin(absent, added)][: len(absent) * (not of_pedigree)]
     notes.drop("lines", "no genotypes", len(absent), absent)
     screen.drop(line < 0, "the line has no genotypes", quietly=True)
     if hint := index.near_miss(absent):
         notes.warn(hint)
-    return index.names.to_numpy(object), line
+    return np.concatenate([index.names.to_numpy(object), added]), line
 
 
 def _with_family(labels: pd.Categorical, table: Table, index: NameIndex) -> pd.Categorical:

@@ -8,6 +8,16 @@ from scipy import sparse
 from mvgs_dask.design.design import Design, FixedEffects, RandomFactor
 
 
+def on_common_scales(design: Design) -> Design:
+    """With one scale for the columns of a trait, so that an effect can be the same in all."""
+    codes = design.trait_codes
+    scale = np.sqrt(
+        np.bincount(codes, design.counts * design.scale**2) / np.bincount(codes, design.counts)
+    )
+    value = design.value * (design.scale / scale[codes])[design.column]
+    return replace(design, value=value, scale=scale[codes])
+
+
 def pooled(design: Design) -> Design:
     """One column for each trait: a main effect, with each environment's other effects kept."""
     traits = np.array(list(dict.fromkeys(design.traits)), object)

@@ -1,10 +1,13 @@
 """Which columns are traits, when the options do not say."""
 
 import re
+from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 
 from mvgs_dask.design import column_names
+from mvgs_dask.design.usable_records import RecordOptions
 from mvgs_storage.common.errors import InputError, Notes
 from mvgs_storage.tables.cell_text import listed, looks_missing
 from mvgs_storage.tables.columns import Column, Table
@@ -40,6 +43,32 @@ _REMARKS = {
 def short_name(name: str) -> str:
     """Without the ontology's number that Breedbase adds: 'fresh root yield|CO_334:0000013'."""
     return _ONTOLOGY.sub("", name) or name
+
+
+def with_short_names(
+    table: Table, options: RecordOptions, named: list[str], notes: Notes
+) -> tuple[Table, RecordOptions]:
+    """The columns under the names of --trait NAME=COLUMN, or else under their `short_name`.
+
+    One that an option calls by its whole name keeps that, as do two with the same short one.
+    """
+    shorts, names, traits = Counter(map(short_name, table.header)), {}, []
+    for name in table.header:
+        if (short := short_name(name)) != name and shorts[short] == 1 and name not in named:
+            names[name] = short
+    for text in options.traits:
+        name, equals, column = (part.strip() for part in text.partition("="))
+        if equals and name and table.find(text) is None:
+            if (found := table.column(column, "--trait").name) != name and table.find(name):
+                raise InputError(f"--trait {text}: {table.name} has a column {name!r} already.")
+            names[found], text = name, name
+        traits.append(text)
+    if not names:
+        return table, options
+    notes.inform(f"Short names: {listed(names.values(), 8)}.")
+    columns = [replace(own, name=names.get(own.name, own.name)) for own in table.columns]
+    header = [names.get(name, name) for name in table.header]
+    return replace(table, header=header, columns=columns), replace(options, traits=tuple(traits))
 
 
 def default_traits(

@@ -32,6 +32,7 @@ class Records:
     positions: Positions | None = None
     curve: Curve | None = None
     dams: Dams | None = None
+    n_ungenotyped: int = 0  # the last of the `lines`
     categories: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # by threshold trait
     groups: Mapping[str, pd.Categorical] = field(default_factory=dict)  # per record
     # Where the records stand in the user's file.

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -72,6 +72,14 @@ class Problem:
             logger.info(message)
 
 
+class Genes(NamedTuple):
+    """Large genes. The other effects are those of the records less these."""
+
+    markers: np.ndarray  # stored rows
+    effects: np.ndarray  # markers x K
+    weighted: np.ndarray  # P times what they add to the records
+
+
 @dataclass(frozen=True)
 class Solution:
     """The variances of a model, and the best linear predictions under them."""
@@ -87,6 +95,7 @@ class Solution:
     extras: xr.Dataset = field(default_factory=xr.Dataset)
     # Further keys of the summary, such as the log-likelihood.
     details: dict[str, Any] = field(default_factory=dict)
+    genes: Genes | None = None
     # With threshold traits: the working values that were solved; and in the traits' units each
     # observation's fitted value, with the thresholds of each such trait.
     design: Design | None = None

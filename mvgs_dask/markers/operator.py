@@ -122,6 +122,18 @@ class MarkerMatrix:
         for markers, block in self._encoded(lines):
             yield markers, block.dosages(len(lines))
 
+    def dosages(self, markers: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
+        """Z[rows, markers] for a few markers, of whose chunks alone it reads. Rows ascend."""
+        lines, source = np.arange(self.n_lines) if rows is None else rows, self.source
+        chunks, places = np.divmod(markers, source.chunk_markers)
+        encoded = new_rows(source.encoding, source.chunk_markers, len(lines))
+        result = np.empty((len(lines), len(markers)))
+        for chunk in np.unique(chunks).tolist():
+            source.read(chunk, lines, encoded)
+            block = Block.of(encoded, source.tables[chunk_span(source, chunk)])
+            result[:, chunks == chunk] = block.take(places[chunks == chunk]).dosages(len(lines)).T
+        return result
+
     def line_norms(self) -> np.ndarray:
         """The diagonal of Z Z'."""
         norms = np.zeros(self.n_lines)

@@ -1,5 +1,6 @@
 """The genotypes of a random sample of lines, which the driver holds."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -71,6 +72,10 @@ class Sample:
     def components(self) -> tuple[np.ndarray, np.ndarray]:
         """The ascending eigenvalues of `gram`, and their vectors, in float32."""
         return eigh(self.gram(np.float32).T, overwrite_a=True, check_finite=False, driver="evd")
+
+    def dosages(self, at_once: int) -> Iterator[np.ndarray]:
+        """Z', centred, for so many markers at a time."""
+        return (block.dosages(self.n_lines) for _, block in self._block.parts(at_once))
 
     def transposed(self, values: np.ndarray) -> np.ndarray:
         """Z' @ values, centred."""

@@ -46,7 +46,14 @@ def build_model(
     labels = design.traits, design.envs, design.scale
     covariance = "us" if options.covariance == "auto" else options.covariance  # all may covary
     terms = [
-        Term(key, lines, relationship, structure_for(covariance, *labels))
+        Term(
+            key,
+            lines,
+            relationship,
+            _by_traits(design, np.ones(design.n_columns, bool))
+            if covariance == "main"
+            else structure_for(covariance, *labels),
+        )
         for key, relationship in zip(related_keys(relationships), relationships, strict=True)
     ]
     if known is None:

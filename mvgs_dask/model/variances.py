@@ -10,6 +10,7 @@ import numpy as np
 # genetic value only. line: what is left of a line. random: on other levels, such as blocks.
 Kind = Literal["genetic", "nonadditive", "line", "random", "residual"]
 LINE_TERM = "line"
+GENES = "large genes"  # reported as a term, whose covariance is that of their part of the values
 
 
 class TermKey(NamedTuple):

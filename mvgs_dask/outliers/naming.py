@@ -66,7 +66,7 @@ def _worst(outliers: pd.DataFrame, lines: np.ndarray, most: int) -> pd.DataFrame
 def _described(outliers: pd.DataFrame, lines: np.ndarray, most: int) -> list[str]:
     """Such as: row 5 (L004 in Ames): yield 1160, expected 10.12"""
     return [
-        f"row {one.row}{f' of the sheet {one.sheet!r}' if one.sheet else ''} "
+        f"row {one.row}{f' of {one.sheet!r}' if one.sheet else ''} "
         f"({one.id}{f' in {one.env}' if one.env else ''}): "
         f"{one.trait} {one.observed:.10g}, expected {float(f'{one.expected:.4g}'):g}"
         for one in _worst(outliers, lines, most).itertuples()

@@ -24,6 +24,7 @@ from mvgs_storage.common.resources import require
 from mvgs_storage.tables.cell_text import canonical, cell_text, listed, looks_like_summary
 from mvgs_storage.tables.columns import Column, Table
 
+_MOST_FURTHER = 12  # columns that are kept, for `select` to filter on
 BYTES_PER_ROW = 400  # names, their indices, and the codes of three columns
 
 
@@ -106,7 +107,10 @@ def read_pedigree(
     _refuse_loop(table, parents, names, rows)
     parent_codes.check_ancestors(names, parents, is_new, table.name, notes)
     _report_new_parents(names, len(rows), is_new, fitted, table.name, notes)
-    kept = {name: table.column(name).labels()[rows] for name in labels}
+    roles = list(map(id, (taken.individual, taken.sire, taken.dam)))
+    further = [own for own in table.columns if own.name and id(own) not in roles][:_MOST_FURTHER]
+    kept = {own.name: own.labels()[rows] for own in further}
+    kept |= {name: table.column(name).labels()[rows] for name in labels}
     found = PedigreeTable(names, Ancestry(parents), len(rows), table.name, group, group_names, kept)
     return _with_births(_with_sexes(found, taken, rows, notes), taken.birth, rows, notes)
 

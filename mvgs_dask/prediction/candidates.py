@@ -25,6 +25,7 @@ from mvgs_dask.reliability.own_records import Approximation
 from mvgs_dask.reliability.share import share
 from mvgs_dask.reliability.weighted_sums import (
     SumReliabilities,
+    beside_genes,
     standardised_sum,
     standardised_weights,
 )
@@ -173,12 +174,16 @@ class Candidates:
         dataset, size = self._dataset, self._dataset.sizes["column"]
         sums, known = standardised_weights(dataset, np.eye(size) if weights is None else weights)
         method = dataset["reliability"].attrs["method"]
+        if method == "sampled" and "draw" not in dataset.sizes:
+            return {}
         if method == "sampled":
             found = self._sampled(sums, total)
         elif method == "exact":
             found = self._exact(sums, weights, total)
         else:
             found = self._approximate(sums, total)
+        if found:
+            found["reliability"] = beside_genes(dataset, found["reliability"], sums, total)
         # Markers alone do not say which lines have records of their own.
         if found and (total or method == "approximate"):
             own = None if weights is None else SumReliabilities(dataset, weights, self.notes, total)

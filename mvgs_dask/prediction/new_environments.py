@@ -26,7 +26,7 @@ _EXPLAINED = np.concatenate([[0.0], np.linspace(0.025, 0.975, 20), [0.99, 0.999]
 # Variables that are linear in the genetic values. Others are unknown in a new column.
 _LINEAR = (
     *("gebv", "genetic_value", "marker_effects", "coefficients", "cross_coefficients", "gca"),
-    *("founder_value", "genotyped_mean", "polygenic_value"),
+    *("founder_value", "genotyped_mean", "polygenic_value", "line_covariates"),
 )
 
 
@@ -187,7 +187,7 @@ def _extended_covariance(covariance: np.ndarray, new: NewColumns, share: ArrayLi
 def _extended_terms(dataset: xr.Dataset, new: NewColumns) -> np.ndarray:
     """Genetic terms share the unexplained variance as they do the explained; others are unknown."""
     terms = dataset["term_covariance"].to_numpy()
-    genetic = dataset["term_kind"].to_numpy() == "genetic"
+    genetic = np.isin(dataset["term_kind"], ("genetic", "genes"))
     explained = (terms[genetic] @ new.weights * new.weights).sum(axis=1) + np.finfo(float).tiny
     added = (0, len(new.traits))
     result = np.pad(terms, ((0, 0), added, added), constant_values=np.nan)

@@ -1,5 +1,6 @@
 """The additive genomic relationship, G = Z Z' / (sum of marker variances)."""
 
+import hashlib
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 
@@ -28,10 +29,11 @@ class Additive(Relationship):
     held = False
 
     def __init__(self, markers: MarkerMatrix) -> None:
-        self._markers = self.markers = markers
+        self._markers = self.markers = self.panel = markers
         self.store, self.n_levels = markers.store, markers.n_lines
         self.fingerprint = f"additive:{markers.store.fingerprint}"
         self._diagonal: np.ndarray | None = None
+        self._weights = np.broadcast_to(1 / markers.total_variance, markers.n_markers)
 
     def matrix(self, rows: np.ndarray, dtype: type = np.float64) -> np.ndarray:
         gram = self._markers.gram(rows, dtype)
@@ -42,9 +44,9 @@ class Additive(Relationship):
         both = np.union1d(rows, others)
         left, right = np.searchsorted(both, rows), np.searchsorted(both, others)
         part = np.zeros((len(rows), len(others)), np.float32)
-        for _, block in self._markers.blocks(both):
-            part += block[:, left].T @ block[:, right]
-        return part.astype(np.float64) / self._markers.total_variance
+        for markers, block in self._markers.blocks(both):
+            part += block[:, left].T * self._weights[markers].astype(np.float32) @ block[:, right]
+        return part.astype(np.float64)
 
     def product(self, coefficients: np.ndarray) -> np.ndarray:
         effects = self._markers.transpose_multiply(coefficients, coefficients.dtype.type)
@@ -70,7 +72,9 @@ class Additive(Relationship):
         return self._diagonal.copy()
 
     def sampler(self, rows: np.ndarray) -> "_MarkerSampler":
-        return _MarkerSampler(self._markers, rows)
+        return _MarkerSampler(
+            self._markers, rows, np.sqrt(self._weights, dtype=np.float32)[:, None]
+        )
 
     def effects(self, coefficients: np.ndarray) -> GeneticEffects:
         markers, dtype = self._markers, effects_dtype(coefficients.shape[1]).type
@@ -102,17 +106,46 @@ class Additive(Relationship):
         candidates.add_markers(values, model["marker_effects"].to_numpy())
 
 
+class WeightedAdditive(Additive):
+    """G = Z D Z' / (the sum of D times the markers' variances). The sweep takes a factor of it."""
+
+    def __init__(self, markers: MarkerMatrix, weights: np.ndarray) -> None:
+        super().__init__(markers)
+        self.markers, self._weights = None, weights / (weights @ markers.source.variances)
+        self.fingerprint += f":{hashlib.sha256(weights.tobytes()).hexdigest()}"
+
+    def matrix(self, rows: np.ndarray, dtype: type = np.float64) -> np.ndarray:
+        return self.between(rows, rows).astype(dtype, copy=False)
+
+    def product(self, coefficients: np.ndarray) -> np.ndarray:
+        return self.values(self.effects(coefficients))
+
+    def rough(self) -> "Additive":
+        return self
+
+    def diagonal(self) -> np.ndarray:
+        return np.sum(
+            [self._weights[at] @ block**2 for at, block in self._markers.blocks()], axis=0
+        )
+
+    def effects(self, coefficients: np.ndarray) -> GeneticEffects:
+        return GeneticEffects(
+            self._markers.transpose_multiply(coefficients) * self._weights[:, None]
+        )
+
+
 @dataclass(frozen=True)
 class _MarkerSampler:
-    """Z x / sqrt(sum of marker variances), for standard normal marker effects x."""
+    """Z x, for marker effects x with these standard deviations."""
 
     markers: MarkerMatrix
     rows: np.ndarray
+    deviations: np.ndarray
 
     @property
     def size(self) -> int:
         return self.markers.n_markers
 
     def __call__(self, standard: np.ndarray) -> np.ndarray:
-        effects = standard * np.float32(self.markers.total_variance**-0.5)
+        effects = standard * self.deviations
         return self.markers.multiply(effects)[self.rows].astype(np.float32, copy=False)

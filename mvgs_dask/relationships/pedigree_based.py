@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy import linalg, sparse
 
@@ -37,6 +38,7 @@ class Origin:
     cohort_name: str = "generation"
     contradicted: xr.Dataset = field(default_factory=xr.Dataset)  # parents, by the markers
     sex: np.ndarray | None = None  # of each individual, as in `vital_records`
+    labels: dict[str, pd.Categorical] = field(default_factory=dict)  # the file's further columns
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -148,6 +150,16 @@ class Pedigree(Relationship):
         cohort = ancestry.generation if origin.cohort is None else origin.cohort
         if origin.sex is not None:
             model = model.assign(sex=("line", origin.sex))
+        if origin.labels:
+            codes, names = np.full((self.n_levels, len(origin.labels)), -1, np.int32), list[str]()
+            for column, own in zip(codes.T, origin.labels.values(), strict=True):
+                column[: len(own)] = np.where(own.codes < 0, -1, len(names) + own.codes.astype(int))
+                names += map(str, own.categories)
+            model = model.assign(
+                pedigree_column=("pedigree_column", np.array(list(origin.labels), object)),
+                pedigree_text=("pedigree_text", np.array(names, object)),
+                pedigree_cell=(("line", "pedigree_column"), codes),
+            )
         return model.assign(
             parent_rows=(("line", "parent"), ancestry.parents, {"base": origin.words}),
             inbreeding=("line", ancestry.inbreeding.astype(np.float32)),
@@ -197,7 +209,7 @@ class SingleStep(Pedigree):
         if polygenic is None:
             polygenic = missed_share(genotypes, self.block)
         self.genotypes, self.genotyped, self.polygenic = genotypes, genotyped, polygenic
-        self.dense_levels = genotyped
+        self.dense_levels, self.panel = genotyped, genotypes
         self.store = store = genotypes.store
         self.has_precision = polygenic >= 1e-4  # or else G may be singular
         means = store.markers["mean"].to_numpy()[store.markers["variance"].to_numpy() > 0]
@@ -230,6 +242,29 @@ class SingleStep(Pedigree):
         if isinstance(effects, MarkerPenalised):
             values -= self._from_genotyped(self.polygenic * effects.penalty)
         return values
+
+    def marker_effects(self, effects: GeneticEffects) -> np.ndarray:
+        assert effects.coefficients is not None
+        return self._of_markers(self.through_markers(effects.coefficients)[self.genotyped])[0]
+
+    def gene_dosages(self, markers: np.ndarray) -> np.ndarray:
+        """From the founders' mean; those without genotypes have what the pedigree expects."""
+        dosages = self.genotypes.dosages(markers)
+        return self.imputed(dosages - self.founder_weights[0] @ dosages)
+
+    def through_markers(self, sums: np.ndarray) -> np.ndarray:
+        weights = np.zeros(sums.shape)
+        own = self.block.solve(super().product(sums)[self.genotyped])
+        weights[self.genotyped] = (
+            own - np.outer(self.founder_weights[0], own.sum(axis=0)) * self.anchored
+        )
+        return weights
+
+    def keep_genes(self, model: xr.Dataset, markers: np.ndarray, effects: np.ndarray) -> None:
+        super().keep_genes(model, markers, effects)
+        founders = self.founder_weights[0] @ self.genotypes.dosages(markers) @ effects
+        model["polygenic_value"].data -= self.gene_dosages(markers) @ effects + founders
+        model["genotyped_mean"].data -= founders
 
     def imputed(self, values: np.ndarray) -> np.ndarray:
         """A_.g S values: what the pedigree expects of everyone, given these of the genotyped."""

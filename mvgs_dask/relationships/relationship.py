@@ -6,12 +6,14 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, NamedTuple, Protocol
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy import sparse
 
 from mvgs_dask.linalg.roots import pivoted_root
 from mvgs_dask.markers.operator import MarkerMatrix
 from mvgs_dask.relationships.relations import CandidateSource, Relations
+from mvgs_dask.relationships.stored_markers import model_markers
 from mvgs_storage.common.errors import InputError
 from mvgs_storage.stores.genotype_store import GenotypeStore
 
@@ -49,6 +51,8 @@ class Relationship(ABC):
     permanent_environment: bool = False  # what else a level's records share is not genetic
     held: bool = True  # A is in memory, so that taking a part costs less than a product
     markers: MarkerMatrix | None = None  # Z, if A = Z Z' / (sum of marker variances)
+    panel: MarkerMatrix | None = None  # the markers that have effects in its values
+    fixed_markers = np.empty(0, np.intp)  # stored rows of those whose effects are fixed ones
     store: GenotypeStore | None = None  # the genotypes that A is made from
     has_precision: bool = False  # A^-1 is sparse, but for a `dense_block` among `dense_levels`
     dense_levels = np.empty(0, np.intp)
@@ -142,6 +146,31 @@ class Relationship(ABC):
         assert effects.coefficients is not None
         return self.product(effects.coefficients)
 
+    def marker_effects(self, effects: GeneticEffects) -> np.ndarray:
+        """Of the `panel`: markers x K."""
+        assert effects.marker_effects is not None
+        return effects.marker_effects
+
+    def gene_dosages(self, markers: np.ndarray) -> np.ndarray:
+        """Levels x a few of the panel's markers: what an effect of 1 adds to their values."""
+        assert self.panel is not None
+        return self.panel.dosages(markers)
+
+    @property
+    def has_marker_scores(self) -> bool:
+        """Whether its levels are lines that could have genotypes."""
+        return self.panel is not None or self.held
+
+    def through_markers(self, sums: np.ndarray) -> np.ndarray:
+        """Levels x K: what their dosages multiply in a marker's score, from the sums Z'P y."""
+        return sums
+
+    def keep_genes(self, model: xr.Dataset, markers: np.ndarray, effects: np.ndarray) -> None:
+        """Add effects that its values hold (markers x columns) to what `keep` gave the model."""
+        assert self.store is not None
+        rows = pd.Index(model_markers(self.store)).get_indexer(markers)
+        np.add.at(model["marker_effects"].data, rows, effects)
+
     @property
     def effect_names(self) -> list[str]:
         """Of the fixed effects that count in the term's values, such as groups of parents."""
@@ -181,6 +210,11 @@ class Relationship(ABC):
         raise InputError(f"A {names[0]!r} term knows nothing of other lines.")
 
 
+def marker_effect_name(marker: str) -> str:
+    """Among the fixed effects."""
+    return f"Marker[{marker}]"
+
+
 class DenseBlock(NamedTuple):
     """What A^-1 has beyond its sparse part; and log|A|."""
 
@@ -209,3 +243,12 @@ class RootSampler:
 
     def __call__(self, standard: np.ndarray) -> np.ndarray:
         return self.root @ standard.astype(self.root.dtype, copy=False)
+
+
+def genotypes_of(relationships: tuple[Relationship, ...]) -> GenotypeStore | None:
+    return relationships[0].store
+
+
+def kernel_terms(relationships: tuple[Relationship, ...]) -> list[int]:
+    """The terms that predict through coefficients of lines, not through marker effects."""
+    return [index for index, term in enumerate(relationships) if term.held]

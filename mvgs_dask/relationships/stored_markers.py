@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mvgs_dask.relationships.relationship import Relationship
 from mvgs_storage.stores.coding import Coding
 from mvgs_storage.stores.encoding import dtype_of, pack, row_bytes, width_of
 from mvgs_storage.stores.genotype_store import GenotypeStore
@@ -21,15 +20,6 @@ MARKER_FIELDS = {
 }
 # The lines whose calls show which markers are linked: as many as take so many bytes, within limits.
 _LEAST_REFERENCE_LINES, REFERENCE_LINES, _REFERENCE_BYTES = 400, 2000, 32_000_000
-
-
-def genotypes_of(relationships: tuple[Relationship, ...]) -> GenotypeStore | None:
-    return relationships[0].store
-
-
-def kernel_terms(relationships: tuple[Relationship, ...]) -> list[int]:
-    """The terms that predict through coefficients of lines, not through marker effects."""
-    return [index for index, term in enumerate(relationships) if term.held]
 
 
 def with_markers(model: xr.Dataset, store: GenotypeStore) -> xr.Dataset:

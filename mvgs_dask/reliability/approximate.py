@@ -24,8 +24,7 @@ from mvgs_dask.linalg.roots import quick_eigh
 from mvgs_dask.linalg.tiles import TILE, row_tiles
 from mvgs_dask.model.mixed_model import MixedModel
 from mvgs_dask.model.variances import Variances
-from mvgs_dask.relationships.relationship import Relationship
-from mvgs_dask.relationships.stored_markers import genotypes_of
+from mvgs_dask.relationships.relationship import Relationship, genotypes_of
 from mvgs_dask.reliability.exact import centring
 from mvgs_dask.reliability.learning_curves import N_NODES, CurveReader, LearningCurves
 from mvgs_dask.reliability.own_records import Approximation, OwnRecords

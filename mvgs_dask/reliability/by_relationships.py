@@ -12,7 +12,8 @@ from mvgs_dask.linalg.tiles import row_tiles
 from mvgs_dask.model.mixed_model import ModelSizes
 from mvgs_dask.model.variances import Variances
 from mvgs_dask.relationships.nonadditive import NonAdditive
-from mvgs_dask.relationships.stored_markers import genotypes_of, training_variables
+from mvgs_dask.relationships.relationship import genotypes_of
+from mvgs_dask.relationships.stored_markers import training_variables
 from mvgs_dask.reliability.approximate import (
     approximate_bytes,
     approximate_variables,

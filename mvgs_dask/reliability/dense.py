@@ -39,10 +39,10 @@ class DenseEquations:
         root = linalg.cholesky(cells.effects.T @ solved + cells.precision, lower=True)
         absorbed = linalg.solve_triangular(root, solved.T, lower=True, overwrite_b=True)
         inverse = linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
-        self._projection = linalg.blas.dsyrk(
+        self.projection = linalg.blas.dsyrk(
             -1.0, absorbed, beta=1.0, c=inverse, trans=True, lower=True, overwrite_c=True
         )
-        mirror_lower(self._projection)
+        mirror_lower(self.projection)
 
     def explained(
         self, related: Sequence[np.ndarray], covariances: np.ndarray, sums: np.ndarray
@@ -73,7 +73,7 @@ class DenseEquations:
         """K x lines: the part of Pc that pairs this column's cells with its own and later ones."""
         start, stop = self._starts[column : column + 2]
         later = self._starts[column:-1] - start
-        projected = self._projection[start:, start:stop] @ own[start:stop]
+        projected = self.projection[start:, start:stop] @ own[start:stop]
         total = np.zeros((covariances.shape[1], own.shape[1]))
         for covariance, other in zip(covariances, by_cell, strict=True):
             sums = np.add.reduceat(projected * other[start:], later)

@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvgs_dask.relationships.relationship import Relationship
-from mvgs_dask.relationships.stored_markers import genotypes_of
+from mvgs_dask.relationships.relationship import Relationship, genotypes_of
 from mvgs_dask.reliability.balanced import (
     BalancedEquations,
     balanced_cost,

@@ -12,7 +12,8 @@ import xarray as xr
 
 from mvgs_dask.estimators.problem import Problem
 from mvgs_dask.model.variances import Variances
-from mvgs_dask.relationships.stored_markers import kernel_terms, model_markers
+from mvgs_dask.relationships.relationship import kernel_terms
+from mvgs_dask.relationships.stored_markers import model_markers
 from mvgs_dask.reliability.share import share
 from mvgs_dask.reliability.simulated_trials import Simulator, run_trials
 from mvgs_dask.reliability.weighted_sums import TOTAL, LineCovariances

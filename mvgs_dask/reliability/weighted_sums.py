@@ -87,6 +87,22 @@ def standardised_sum(dataset: xr.Dataset, *kinds: str) -> np.ndarray:
     return covariances.sum(axis=0) / np.outer(scale, scale)
 
 
+def beside_genes(
+    dataset: xr.Dataset, reliabilities: np.ndarray, weights: np.ndarray, total: bool
+) -> np.ndarray:
+    """Those (lines x q) of sums with these standardised weights, once the large genes count.
+
+    Their effects are taken as known. In single-step that overstates the ungenotyped's a little.
+    """
+    if "genes" not in dataset["term_kind"].to_numpy():
+        return reliabilities
+    genes, others = (
+        (standardised_sum(dataset, *kinds) @ weights * weights).sum(axis=0)
+        for kinds in (["genes"], ["genetic", *("nonadditive", "line") * total])
+    )
+    return reliabilities + (1 - reliabilities) * share(genes, genes + others)
+
+
 def _has_totals(dataset: xr.Dataset) -> bool:
     return bool(np.isin(dataset["term_kind"], ("nonadditive", "line")).any())
 
@@ -154,7 +170,10 @@ class SumReliabilities:
             for tile in row_tiles(len(rows), len(self._products)) if self._kept.any() else ():
                 explained, left = (own @ self._products for own in self._packed(rows[tile]))
                 result[tile, self._kept] = share(explained, explained + left)
-        return np.where(self._known, result, np.nan)
+        with_genes = beside_genes(dataset, result, self._weights, self._total)
+        if not (self._approximation or self._total):  # a column's own holds the genes already
+            with_genes = np.where(self._kept, with_genes, result)
+        return np.where(self._known, with_genes, np.nan)
 
     def _packed(self, rows: np.ndarray, prefix: str | None = None) -> list[np.ndarray]:
         prefix = self._prefix if prefix is None else prefix

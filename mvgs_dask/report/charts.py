@@ -93,7 +93,7 @@ def draw_bars(canvas: Canvas, x: Scale, y: Scale, counts: np.ndarray, edges: np.
 
 def draw_cloud(canvas: Canvas, xs: np.ndarray, ys: np.ndarray) -> None:
     """Dots at these pixels, thinned where they crowd."""
-    shown = _thinned(xs, ys)
+    shown = thinned(xs, ys)
     # Several translucent layers, because one path does not darken where it overlaps itself.
     for layer in range(4):
         part = shown[layer::4]
@@ -130,7 +130,7 @@ def scatter(
     return canvas
 
 
-def _thinned(xs: np.ndarray, ys: np.ndarray) -> np.ndarray:
+def thinned(xs: np.ndarray, ys: np.ndarray) -> np.ndarray:
     if len(xs) <= _MOST_DOTS:
         return np.arange(len(xs))
     cells = (xs // _CELL).astype(int) * 1000 + (ys // _CELL).astype(int)

@@ -14,6 +14,7 @@ from mvgs_dask.report.charts import curves, dot_rows, histogram, scatter
 from mvgs_dask.report.diversity_plot import diversity
 from mvgs_dask.report.heat_map import DIVERGING, SEQUENTIAL, Colouring, clustered_order, heat_map
 from mvgs_dask.report.residual_plots import residuals
+from mvgs_dask.report.scan_plot import manhattan
 from mvgs_dask.report.svg import BLUE, GREY, ORANGE, Canvas, Plot, Scale, draw_axes, shortened
 from mvgs_dask.report.trait_correlations import genetic_correlations
 from mvgs_dask.results.fit_result import Fit
@@ -29,6 +30,7 @@ __all__ = [
     "correlation",
     "diversity",
     "heritability",
+    "manhattan",
     "performance",
     "residuals",
     "trait_correlation",

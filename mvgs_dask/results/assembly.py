@@ -13,6 +13,7 @@ from mvgs_dask.model.components import from_columns
 from mvgs_dask.model.mixed_model import MixedModel
 from mvgs_dask.model.terms import Term
 from mvgs_dask.model.variances import RESIDUAL
+from mvgs_dask.results.line_results import gene_effects, line_covariates, line_scores, with_genes
 from mvgs_dask.results.registry import VARIABLES
 from mvgs_dask.results.term_results import curve_values, parts_of, random_effects, record_summaries
 from mvgs_storage.common.resources import require
@@ -36,6 +37,8 @@ def line_values(problem: Problem, solution: Solution) -> LineValues:
     for term, effects in zip(model.terms, solution.effects.related, strict=False):
         values = term.relationship.values(effects).astype(np.float32, copy=False)
         values *= scale
+        if term is model.terms[0] and len((genes := gene_effects(problem, solution))[0]):
+            values += term.relationship.gene_dosages(genes[0]) @ genes[1]
         means = term.relationship.with_origin(values, _origin(problem, solution, term))
         values -= means.astype(np.float32)
         centre += means
@@ -61,7 +64,7 @@ def assemble(problem: Problem, solution: Solution) -> xr.Dataset:
     """All but the reliabilities, the residuals and the summary."""
     model, design, sizes = problem.model, problem.design, problem.model.sizes
     # Values and counts of each line, a product, marker effects, covariances, and their writers.
-    needed = sizes.lines * (sizes.columns * (16 + 8 * sizes.has_totals) + 400) + 300 * sizes.fixed
+    needed = sizes.lines * (sizes.columns * (20 + 8 * sizes.has_totals) + 400) + 300 * sizes.fixed
     needed += sizes.columns * (12 * sizes.markers + 200 * sizes.columns) + 12 * sizes.observations
     require(needed + 20e6, problem.run.memory, "Writing the results")
     reported, parts, found = model.reported, parts_of(model), line_values(problem, solution)
@@ -84,6 +87,8 @@ def assemble(problem: Problem, solution: Solution) -> xr.Dataset:
         **_fixed_effects(problem, solution, found.centre),
         **first.relationship.origin_variables(*origin),
         **random_effects(problem, solution),
+        **line_scores(problem, solution),
+        **line_covariates(problem, solution),
         **curve_values(model, solution, found.gebv),
     }
     if found.whole is not found.gebv:
@@ -95,6 +100,9 @@ def assemble(problem: Problem, solution: Solution) -> xr.Dataset:
         given = {name: own for name, own in vars(effects).items() if own is not None}
         effects = replace(effects, **{name: model.read(term, own) for name, own in given.items()})
         dataset = term.relationship.keep(dataset, effects, reported.scale, design.tested)
+    markers, effects = gene_effects(problem, solution)
+    if len(markers):
+        dataset = with_genes(dataset, first.relationship, markers, read(effects))
     return dataset.assign(solution.extras.data_vars)
 
 

@@ -38,7 +38,7 @@ GROUPS = {
         "heritability": Variable("column", "Genetic variance over the sum of all variances"),
         "broad_heritability": Variable("column", "The same, of the whole genetic value", 3),
         "term": Variable("term", "Name of a kernel, 'kinship', 'identity' or a random term"),
-        "term_kind": Variable("term", "'genetic', 'nonadditive', 'line' or 'random'"),
+        "term_kind": Variable("term", "'genetic', 'nonadditive', 'line', 'random' or 'genes'"),
         "term_covariance": Variable("term column column_2", "Covariance of each term"),
         "fixed_effect": Variable("effect", "Estimate of a fixed effect"),
         "effect_name": Variable("effect", "Name of the fixed effect"),
@@ -60,6 +60,9 @@ GROUPS = {
             "marker", "Variance of the dosages; its attributes give ploidy and coding"
         ),
         "marker_effects": Variable("marker column", "Additive effect per counted allele"),
+        "line_scores": Variable(
+            "line scored_column", "What dosages multiply in a marker's test", 3, on_demand=True
+        ),
         "centimorgans": Variable("marker", "Place on the genotypes' map; NaN if unknown", 3),
         "reference_calls": Variable(
             "marker reference_code",
@@ -78,6 +81,9 @@ GROUPS = {
         "solution_part": Variable("solution", "Position of its part", 3),
         "solution_effect": Variable("solution", "The effect", 3),
         "level_name": Variable("level", "Names of the random factors' levels", 3),
+    },
+    "With fixed terms that describe the lines": {
+        "line_covariates": Variable("line column", "What they add to the line's records", 3),
     },
     "With a curve": {
         "curve_trait": Variable("curve_trait", "Names of the traits", 3),
@@ -125,6 +131,9 @@ GROUPS = {
         "inbreeding": Variable("line", "Inbreeding coefficient, by the pedigree", 2),
         "cohort": Variable("line", "Year of birth, or generation", 2),
         "sex": Variable("line", "1 male, 2 female, 0 unknown; absent if none is known", 3),
+        "pedigree_column": Variable("pedigree_column", "Names of the file's further columns", 3),
+        "pedigree_text": Variable("pedigree_text", "The texts in them", 3),
+        "pedigree_cell": Variable("line pedigree_column", "Position of the text; -1 if none", 3),
         "genotyped": Variable("line", "Whether the individual has genotypes", 2),
         "founder_value": Variable("column", "Breeding value of an unknown parent", 2),
         "genotyped_mean": Variable("column", "Value of mean dosages, over the founders'", 2),

@@ -168,7 +168,7 @@ def variance_table(dataset: xr.Dataset) -> pd.DataFrame:
     # Those that come unasked go last, so that no other column moves.
     if errors and dataset["heritability_se"].attrs.get("method") != "information":
         table |= errors
-    other = dataset["term_kind"].to_numpy() != "genetic"
+    other = ~np.isin(dataset["term_kind"], ("genetic", "genes"))
     if other.any():
         variances = dataset["term_covariance"].to_numpy().diagonal(axis1=1, axis2=2)
         table["other"] = variances[other].sum(axis=0)

@@ -35,8 +35,8 @@ def choose(task: Task, job: str = "This fit") -> Plan:
     if not plans:
         raise InputError(
             f"--route {task.routes[0]} cannot solve this model: markers needs the additive kernel, "
-            "spectral takes no pedigree, and sparse needs a pedigree of moderate size with a "
-            "polygenic share above 0. Leave --route out."
+            "spectral takes no pedigree, sparse needs a pedigree of moderate size with a polygenic "
+            "share above 0, and only sparse and pcg take --curve or --maternal. Leave --route out."
         )
     if task.run.client is not None and any(plan.on_workers for plan in plans):
         shared = (burden(plan) for plan in plans if plan.on_workers)

@@ -12,6 +12,7 @@ from mvgs_dask.design.design import Design
 from mvgs_dask.design.link_strength import warn_of_weak_links
 from mvgs_dask.design.replication import lines_per_column
 from mvgs_dask.design.selection_signs import selection_in
+from mvgs_dask.estimators.large_genes import with_large_genes
 from mvgs_dask.estimators.loop import solve_known
 from mvgs_dask.estimators.mlgs.scoring import estimate_by_mlgs
 from mvgs_dask.estimators.moments import estimate_by_moments
@@ -63,11 +64,17 @@ def decided(problem: Problem) -> Problem:
         covariance = "us"
     elif covariance == "auto" and method != "mlgs":
         covariance = _named_covariance(problem.design, method)
-    whole = partial(_estimate, estimator)
+    whole: Estimator = partial(_estimate, estimator)
+    if problem.design.categories:
+        whole = partial(with_thresholds, whole)
+    elif (
+        options.finds_genes and problem.relationships[0].panel and not problem.model.has_components
+    ):
+        whole = partial(with_large_genes, whole)
     return replace(
         problem,
         options=replace(options, method=method, covariance=covariance),
-        estimator=partial(with_thresholds, whole) if problem.design.categories else whole,
+        estimator=whole,
         routes=_routes(problem, method),
         reason=reason,
     )
@@ -87,6 +94,8 @@ def _default_method(problem: Problem) -> tuple[str, str]:
     options, n_columns = problem.options, problem.design.n_columns
     if problem.known is not None:
         return "mlgs", "the variances are known, so it only solves the equations"
+    if options.covariance == "main" and problem.relationships[0].independent:
+        return "reml", "unrelated lines with one effect each have exact equations"
     if pedigree_of(problem.relationships):
         # Without priors, weakly linked environments could be ranked upside down.
         is_unlinked = options.covariance == "diag" or not problem.design.env_codes.any()
@@ -173,6 +182,7 @@ def _started(problem: Problem) -> Problem:
         or problem.start
         or is_resumed
         or problem.model.has_components
+        or problem.options.covariance == "main"
         or pedigree_of(problem.relationships)
     ):
         return problem
@@ -191,7 +201,9 @@ def _started(problem: Problem) -> Problem:
 def _of_design(problem: Problem) -> dict[str, object]:
     """What the summary says of the base, or of what the fixed effects absorb; with warnings."""
     design, first = problem.design, problem.relationships[0]
-    if problem.known is None and not (problem.notes.silent or design.curve):
+    if problem.known is None and not (
+        problem.notes.silent or design.curve or problem.options.covariance == "main"
+    ):
         warn_of_weak_links(
             design, None if first.independent else partial(_kinship, first), problem.notes
         )
@@ -205,7 +217,7 @@ def _of_design(problem: Problem) -> dict[str, object]:
             details |= {"polygenic": pedigree.polygenic, "genotyped_mean": mean}
         return details
     if (
-        not design.fixed
+        not design.has_own_effects
         or not first.markers
         or design.curve
         or problem.known

@@ -15,11 +15,12 @@ from mvgs_dask.outliers.handling import OutlierCheck
 from mvgs_dask.prediction.new_environments import add_environments
 from mvgs_dask.prediction.relatedness import relatedness_variables
 from mvgs_dask.relationships.pedigree_based import is_sire_model
-from mvgs_dask.relationships.relationship import Relationship
-from mvgs_dask.relationships.stored_markers import genotypes_of, with_reference
+from mvgs_dask.relationships.relationship import Relationship, genotypes_of
+from mvgs_dask.relationships.stored_markers import with_reference
 from mvgs_dask.results.assembly import assemble
 from mvgs_dask.results.field_values import field_variables
 from mvgs_dask.results.fit_result import Fit
+from mvgs_dask.results.line_results import with_gene_reliability, with_own_records
 from mvgs_dask.results.registry import with_descriptions
 from mvgs_dask.workflow.assessing import check_reliability, error_variables, reliability_variables
 from mvgs_dask.workflow.inputs import digest, identity_of, make_problem, read_inputs
@@ -40,7 +41,7 @@ from mvgs_storage.common.resources import release_memory
 
 def fit(
     genotypes: Any,
-    phenotypes: Table,
+    phenotypes: Table | Sequence[Table],
     *,
     id: str | None = None,
     female: str | None = None,
@@ -66,6 +67,8 @@ def fit(
     residual: Literal["us", "diag", "common"] | None = None,
     random_covariance: Literal["diag", "us"] | None = "diag",
     kernels: Names = None,
+    fixed_marker: Names = None,
+    marker_weights: Table | None = None,
     line_effect: bool | None = None,
     outliers: Literal["auto", "warn", "drop", "keep"] | None = "auto",
     kinship: Table | None = None,
@@ -109,7 +112,7 @@ def fit(
     genotypes
         A store, a file, an array or a DataFrame (lines x markers); None to fit without markers.
     phenotypes
-        The trial records: a file, a store or a DataFrame.
+        The trial records: a file, a store or a DataFrame; or a list of such, to be stacked.
     id, env, traits
         Its columns of line names, environments (several combine) and traits. By default the lines
         are the column that matches the genotypes, and the traits the other columns of numbers.
@@ -137,12 +140,15 @@ def fit(
         "auto" is "mlgs": REML with priors; or plain "reml" for a pedigree with few traits.
         "pegs" and "thgs" are the moment estimators of Xavier & Habier (2022).
     covariance
-        Between columns, of the genetic terms: "auto", "us", "diag", "cs", "faN" or "sfaT,E".
+        Of the genetic terms' columns: "auto", "us", "diag", "cs", "main", "faN" or "sfaT,E".
     residual, random_covariance
         Between the traits of an environment, of the residuals and of each `random` term.
     kernels
         "additive", "dominance", "epistasis", "gaussian", "arccosine"; or "auto" alone, which is
         the default unless a method or a covariance is named.
+    fixed_marker, marker_weights
+        Known genes, whose effects are not shrunk. And "auto" (the default unless a method or a
+        covariance is named) to find large genes, "none", or a table of marker and weight.
     line_effect
         Whether to fit what the markers miss about a line. Default: if lines have several records.
     outliers
@@ -248,6 +254,7 @@ class Job:
         for more in (relatedness_variables, reliability_variables, error_variables):
             dataset = dataset.assign(more(problem, solution).data_vars)
             release_memory()
+        dataset = with_own_records(with_gene_reliability(dataset), problem, solution)
         if is_sire_model(problem.relationships):
             for name in dataset.keys() & {"heritability", "heritability_se", "broad_heritability"}:
                 dataset[name] = dataset[name].copy(data=4 * dataset[name].to_numpy())

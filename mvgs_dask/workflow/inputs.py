@@ -14,10 +14,13 @@ from mvgs_dask.design.building import build_design
 from mvgs_dask.design.covariates import read_env_covariates
 from mvgs_dask.design.design import Design
 from mvgs_dask.design.records import Records, candidate_names, read_records
+from mvgs_dask.design.regrouping import on_common_scales
+from mvgs_dask.design.ungenotyped import with_own_effects
 from mvgs_dask.estimators.problem import Problem
 from mvgs_dask.model.field_trend import warn_of_small_fields
-from mvgs_dask.model.variances import LINE, PERMANENT
+from mvgs_dask.model.variances import GENES, LINE, PERMANENT
 from mvgs_dask.options import ModelOptions
+from mvgs_dask.relationships.additive import Additive
 from mvgs_dask.relationships.from_options import build_relationships
 from mvgs_dask.relationships.kinship import open_kinship
 from mvgs_dask.relationships.nonadditive import NonAdditive
@@ -25,6 +28,7 @@ from mvgs_dask.relationships.pedigree_based import is_sire_model, pedigree_of
 from mvgs_dask.relationships.relationship import Relationship
 from mvgs_dask.workflow.default_kernels import beyond_additive, supported_kernels
 from mvgs_dask.workflow.estimation import decided
+from mvgs_dask.workflow.gene_inputs import weighted, with_fixed_markers
 from mvgs_dask.workflow.hybrid_inputs import read_hybrids
 from mvgs_dask.workflow.pedigree_inputs import (
     check_pedigree_options,
@@ -37,7 +41,7 @@ from mvgs_storage.common.resources import blas_threads
 from mvgs_storage.importing.genotype_import import open_genotypes
 from mvgs_storage.importing.joining import as_store
 from mvgs_storage.importing.stored_notes import pass_on, standing_notes
-from mvgs_storage.stores.genotype_store import GenotypeStore
+from mvgs_storage.stores.genotype_store import GenotypeStore, WithUncalled
 from mvgs_storage.tables.cell_text import listed
 
 _NAMED_FORMATS = (".bed", ".pgen", ".bgen", ".bcf", ".vcf", ".vcf.gz")
@@ -57,9 +61,11 @@ def _prepare(
     phenotypes: Any,
     settings: Settings,
     notes: Notes,
-    groups: tuple[str, ...],
+    groups: tuple[str, ...] | None,
 ) -> Inputs:
-    """`groups` are further columns of the records to keep."""
+    """`groups` are further columns of the records to keep, for a cross-validation."""
+    # Folds are judged on lines that markers can predict.
+    keeps_ungenotyped, groups = groups is None and settings.records.curve is None, groups or ()
     sources, run = settings.sources, settings.run
     store, kinship, lines = None, sources.kinship, None
     has_genotypes = not (genotypes is None or (isinstance(genotypes, str) and genotypes == "-"))
@@ -69,7 +75,8 @@ def _prepare(
         raise InputError(
             "--kinship takes the place of the genotypes; give - for GENOTYPES."
             if has_genotypes
-            else "A fit needs genotypes, or --kinship or --pedigree in their place."
+            else "A fit needs genotypes, or --kinship or --pedigree in their place. For unrelated "
+            "lines, give --kinship identity."
         )
     if has_genotypes:
         store = _open_store(genotypes, phenotypes, settings, notes)
@@ -84,11 +91,25 @@ def _prepare(
     if settings.records.female is not None:
         records, relationships = read_hybrids(markers, phenotypes, settings, notes, groups)
     elif sources.pedigree is None:
-        records = read_records(phenotypes, lines, settings.records, notes, run.memory, groups)
+        strangers = "kept" if store and keeps_ungenotyped else "dropped"
+        records = read_records(
+            phenotypes, lines, settings.records, notes, run.memory, groups, strangers
+        )
+        if store and len(records.lines) > store.n_lines:
+            records = with_own_effects(records, store.n_lines)
+            store = WithUncalled(store, records.lines[store.n_lines :])
+            markers = ClusterMarkerMatrix(store, run.memory, run.threads, run.client)
         relationships = build_relationships(markers, kinship, kernels, records.lines, run, notes)
     else:
         records, pedigree = read_with_pedigree(markers, phenotypes, settings, notes, groups)
         relationships = (pedigree,)
+    if sources.marker_weights is not None:
+        relationships = (
+            weighted(relationships[0], sources.marker_weights, notes),
+            *relationships[1:],
+        )
+    if named := settings.model.fixed_marker:
+        records = with_fixed_markers(records, relationships[0], named)
     records = with_known_limits(records, sources.variances)
     covariates = None
     if sources.env_covariates is not None:
@@ -104,14 +125,17 @@ def read_inputs(
     phenotypes: Any,
     settings: Settings,
     notes: Notes,
-    groups: tuple[str, ...] = (),
+    groups: tuple[str, ...] | None = None,
 ) -> tuple[Inputs, Problem]:
     memory, variances = settings.run.memory, settings.sources.variances
     with blas_threads(settings.run.threads):
         inputs = _prepare(genotypes, phenotypes, settings, notes, groups)
         design = build_design(inputs.records, notes, memory)
         warn_of_small_fields(design, notes)
-        if "auto" in settings.model.kernels and (markers := inputs.relationships[0].markers):
+        if "auto" in settings.model.kernels and isinstance(
+            first := inputs.relationships[0], Additive
+        ):
+            assert (markers := first.panel) is not None
             if variances is None:
                 names = supported_kernels(markers, design, memory, notes)
             else:
@@ -129,11 +153,26 @@ def make_problem(
     model, known = settings.model, None
     if model.line_effect is None and is_sire_model(relationships):  # no record is a sire's own
         model = replace(model, line_effect=False)
+    if (
+        model.covariance == "auto"
+        and _are_means(design, relationships[0])
+        and settings.sources.variances is None
+    ):
+        notes.inform(
+            "No line has replicates, so each has one effect in all environments, as in env + line."
+        )
+        model = replace(model, covariance="main", residual=model.residual or "common")
+    if model.covariance == "main":
+        design = on_common_scales(design)
     if settings.sources.variances is not None:
         unknown = Problem(design, relationships, replace(model, line_effect=False), settings.run)
         known = known_variances(settings.sources.variances, unknown.model, model, notes)
         correlated = np.triu(known.residual, 1).any()
         of_lines = LINE in known or PERMANENT in known
+        model = replace(
+            model,
+            finds_genes=model.finds_genes and GENES in known_terms(settings.sources.variances),
+        )
         model = replace(model, residual="us" if correlated else "diag", line_effect=of_lines)
     else:
         model = replace(
@@ -192,8 +231,9 @@ def _check_components(settings: Settings) -> None:
 
 def _open_store(genotypes: Any, phenotypes: Any, settings: Settings, notes: Notes) -> GenotypeStore:
     run, several = settings.run, isinstance(genotypes, list | tuple)
-    if _is_local(phenotypes) and not os.path.exists(phenotypes):  # before a long import
-        raise InputError(f"{phenotypes} does not exist.")
+    for table in phenotypes if isinstance(phenotypes, list | tuple) else [phenotypes]:
+        if _is_local(table) and not os.path.exists(table):  # before a long import
+            raise InputError(f"{table} does not exist.")
     store = None if several else as_store(genotypes)
     if store is not None:
         if settings.reading:
@@ -221,6 +261,13 @@ def _open_store(genotypes: Any, phenotypes: Any, settings: Settings, notes: Note
     return store
 
 
+def _are_means(design: Design, first: Relationship) -> bool:
+    """Of unrelated lines, once in each of several environments."""
+    if not first.independent or design.curve or replication.replicated_columns(design).any():
+        return False
+    return bool(replication.retested_columns(design).all())
+
+
 def _default_residual(design: Design, model: ModelOptions) -> str:
     univariate = model.covariance == "diag"
     return "us" if replication.has_multi_trait_records(design) and not univariate else "diag"
@@ -229,7 +276,7 @@ def _default_residual(design: Design, model: ModelOptions) -> str:
 def _line_effect(design: Design, unrelated: bool, model: ModelOptions) -> bool:
     replicated = replication.replicated_columns(design)
     wanted = design.line_is_random if model.line_effect is None else model.line_effect
-    if unrelated and design.curve is not None and not wanted:
+    if unrelated and (design.curve or model.covariance == "main") and not wanted:
         return False
     if unrelated:
         if wanted:

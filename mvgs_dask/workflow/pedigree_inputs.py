@@ -81,7 +81,7 @@ def read_with_pedigree(
     names, genotyped = table.names, np.empty(0, np.intp)
     if markers is not None:
         names, genotyped = _with_genotyped(table, markers, notes)
-    records = read_records(phenotypes, names, settings.records, notes, memory, groups, True)
+    records = read_records(phenotypes, names, settings.records, notes, memory, groups, "founders")
     release_memory()
     names = records.lines
     require(_BYTES_PER_INDIVIDUAL * len(names), memory, f"A pedigree of {len(names):,}")
@@ -240,6 +240,7 @@ def _origin(table: PedigreeTable, names: np.ndarray, base: Any, notes: Notes) ->
             words, group_names = f"the parent group {group_names[0]!r}", group_names[1:]
             group = np.maximum(group - 1, -1)
         origin = Origin(words, None, group, group_names)
+    origin = replace(origin, labels=table.labels)
     without_rows = 0, len(names) - len(table.names)
     if table.cohort is not None:
         cohort = np.pad(table.cohort, without_rows, constant_values=np.nan)

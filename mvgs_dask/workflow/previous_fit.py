@@ -1,6 +1,7 @@
 """What an earlier fit gives to a new one: known variances, or a warm start."""
 
 import os
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,9 +12,11 @@ from mvgs_dask.design.design import Design
 from mvgs_dask.design.known_variances import KnownVariances
 from mvgs_dask.design.usable_records import Records
 from mvgs_dask.estimators.problem import Problem
+from mvgs_dask.linalg.roots import eigen_root
+from mvgs_dask.linalg.sparse_matrices import members
 from mvgs_dask.model.components import components_of
 from mvgs_dask.model.mixed_model import MixedModel, standardised
-from mvgs_dask.model.variances import LINE, PERMANENT, RESIDUAL, TermKey, Variances
+from mvgs_dask.model.variances import GENES, LINE, PERMANENT, RESIDUAL, TermKey, Variances
 from mvgs_dask.options import ModelOptions
 from mvgs_dask.relationships.stored_markers import marker_panel
 from mvgs_dask.results.fit_result import MODEL_NAME, Fit, load_fit
@@ -48,6 +51,8 @@ def known_variances(
     axes = dict.fromkeys(first, model.terms[0].components or design)
     axes[own] = (components_of(design, maternal=False) or [design])[0]
     given = Variances({first[0]: known.genetic(axes[first[0]])})
+    if GENES in names and (options.finds_genes or options.fixed_marker):  # and are fitted again
+        given[first[0]] = known.term(first[0].name, axes[first[0]], True)
     if len(model.of_kind("genetic")) > 1:
         given.clear()
     if lacking := [key.name for key in keys if key not in given and spelled[key] not in names]:
@@ -69,19 +74,23 @@ def known_terms(source: Any) -> list[str]:
 
 def with_known_limits(records: Records, source: Any) -> Records:
     """A curve's variances belong to the polynomials over the range of the fit that gave them."""
-    if records.curve is None or not (isinstance(source, Fit) or _holds_model(source)):
+    if records.curve is None or not (
+        isinstance(source, Fit) or _is_model(source) or _is_model(source, MODEL_NAME)
+    ):
         return records
     fit = source if isinstance(source, Fit) else load_fit(source, lazy=True)
     limits = tuple(fit.summary.get("curve_limits", records.curve.limits))
     return replace(records, curve=replace(records.curve, limits=limits))
 
 
-def _holds_model(source: Any) -> bool:
-    return isinstance(source, str | os.PathLike) and Path(source, MODEL_NAME).is_dir()
+def _is_model(source: Any, within: str = "") -> bool:
+    return isinstance(source, str | os.PathLike) and Path(source, within, "gebv").is_dir()
 
 
 def _read(source: Any, notes: Notes) -> KnownVariances:
     terms: Any = None
+    if _is_model(source):
+        source = load_fit(source, lazy=True)
     if isinstance(source, Fit):
         terms = source.table("terms") if "terms" in source.table_names else None
         source = source.table("covariances")
@@ -95,40 +104,39 @@ def warm_started(problem: Problem, source: Any) -> Problem:
     """Columns that the earlier fit shares start from its variances and marker effects."""
     fit = source if isinstance(source, Fit) else load_fit(source)
     design, dataset = problem.design, fit.dataset
-    if problem.model.has_components:
-        unknown = replace(problem.options, line_effect=None)
-        return replace(
-            problem, start=known_variances(fit, problem.model, unknown, Notes(silent=True))
-        )
-    columns = _columns_in(fit, design)
+    model, columns = problem.model, _columns_in(fit, design)
     shared = np.flatnonzero(columns >= 0)
-    if not len(shared):
-        problem.notes.warn("The warm start is not used: it shares no column with these records.")
+    if not np.isin(design.traits, dataset["trait"].to_numpy()).any():
+        problem.notes.warn("The warm start is not used: it shares no trait with these records.")
         return problem
-    logger.info(f"Warm start for {len(shared):,} of {design.n_columns:,} columns.")
-    theirs, scale = columns[shared], design.scale[shared]
-
-    model = problem.model
-    stored = dict(
-        zip(dataset["term"].to_numpy(), dataset["term_covariance"].to_numpy(), strict=True)
-    )
-    stored[RESIDUAL.name] = dataset["residual_covariance"].to_numpy()
-    found, share = Variances(), 0.5 / (len(model.terms) - 1)
+    logger.info(f"Warm start, with {len(shared):,} of {design.n_columns:,} columns in common.")
+    theirs, scale, known = columns[shared], design.scale[shared], _read(fit, Notes(silent=True))
+    found, axes = Variances(), {term.key: term.components or design for term in model.terms}
     for term in model.terms:
-        key = term.key._replace(part="")
-        found[key] = np.zeros((design.n_columns,) * 2)
-        if key.name in stored:
-            found[key][np.ix_(shared, shared)] = stored[key.name][np.ix_(theirs, theirs)]
-    found, start = standardised(found, design, {}), Variances()
-    for term in model.terms:
-        key, groups = term.key._replace(part=""), term.structure.groups()
-        even = (0.5 if key == RESIDUAL else share) / model.unit_variances[term.key]
-        pull = np.where((columns >= 0) & (key.name in stored), _PULL, 1)
-        linked = True if key == LINE else groups[:, None] == groups
-        start[key] = (1 - _PULL) * found[key] * linked + np.diag(pull * even)
+        with suppress(InputError):  # a term or a trait may be new
+            if term.key == RESIDUAL:
+                found[term.key] = known.residual(design)
+            elif term.key.name in known.names:
+                found[term.key] = known.term(term.key.name, axes[term.key], term.by_line)
+            elif term is model.terms[0]:
+                found[term.key] = known.genetic(axes[term.key])
+    start = standardised(found, design, axes)
+    for term in (term for term in model.terms if term.key in start):
+        own = start[term.key] * term.links
+        if term.key.part:  # a line's main effect is what different environments share
+            main = term.key._replace(part="main")
+            if term.key == main and (apart := design.env_codes[:, None] != design.env_codes).any():
+                pairs = term.distinct(apart * 1.0)
+                own = term.spread(term.distinct(own * apart) / np.where(pairs > 0, pairs, 1))
+            elif term.key != main and main in start:
+                own = (own - start[main]) * term.links
+        root = eigen_root(own)
+        start[term.key] = (1 - _PULL) * root @ root.T + np.diag(
+            _PULL / 4 / model.unit_variances[term.key]
+        )
     effects = None
     markers = next((term.markers for term in problem.relationships if term.markers), None)
-    if markers is not None and fit.marker_effects is not None:
+    if markers is not None and fit.marker_effects is not None and not model.has_components:
         store = markers.store
         reference, coding = marker_panel(fit.dataset)
         aligned = align_markers(
@@ -145,6 +153,10 @@ def warm_started(problem: Problem, source: Any) -> Problem:
         effects[np.ix_(aligned.source[matched], shared)] = (
             earlier * aligned.scale[matched, None] / scale
         )
+        # A new environment starts from the others' mean.
+        for columns in members(design.trait_codes):
+            if len(old := np.intersect1d(columns, shared)):
+                effects[:, np.setdiff1d(columns, old)] = effects[:, old].mean(axis=1, keepdims=True)
     return replace(problem, start=start, start_effects=effects)
 
 

@@ -39,6 +39,7 @@ class Sources:
     variances: Any = None
     env_covariates: Any = None
     warm_start: Any = None
+    marker_weights: Any = None  # a table
     scratch: Any = None  # where files that are imported on the way wait
 
     @property
@@ -60,7 +61,7 @@ class Settings:
         """None and empty values leave the defaults."""
         groups = RecordOptions, ModelOptions, RunOptions, Sources
         names = [[entry.name for entry in fields(group)] for group in groups]
-        known = [*_READING, *(name for group in names for name in group)]
+        known = [*_READING, *(name for group in names for name in group if name != "finds_genes")]
         for name in keywords.keys() - set(known):
             raise InputError(f"There is no option {name!r}.{suggestion(name, known)}")
         given = {name: value for name, value in keywords.items() if value is not None}
@@ -72,6 +73,10 @@ class Settings:
         is_default = {given.get(name, "auto") for name in ("method", "covariance")} == {"auto"}
         if is_default and not given.keys() & {"pedigree", "kinship", "female", "curve", "maternal"}:
             given.setdefault("kernels", ("auto",))
+        weights = given.get("marker_weights", "auto" if is_default else "none")
+        given["finds_genes"] = isinstance(weights, str) and weights == "auto"
+        if isinstance(weights, str) and weights in ("auto", "none"):
+            given.pop("marker_weights", None)
         if "memory" in given:
             given["memory"] = parse_size(given["memory"])
         parts: list[Any] = [

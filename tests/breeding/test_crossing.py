@@ -117,7 +117,7 @@ def test_all_pairs_match_the_dense_formula_with_gaps_in_calls_and_map(fit):
     own = filled.mean().to_numpy()
     coancestry = ((first - own) * (second - own)).sum(axis=1) / (own @ (2 - own))
     expected = np.column_stack([mean, sd, mean + 2.0627128 * sd, coancestry])
-    np.testing.assert_allclose(crosses.iloc[:, 2:], expected, atol=1e-5)
+    np.testing.assert_allclose(crosses.iloc[:, 2:6], expected, atol=1e-5)
     assert len(crosses) == 66 and crosses["usefulness"].is_monotonic_decreasing
     assert "10 markers have no place" in " ".join(crosses.attrs["warnings"])
 
@@ -130,7 +130,7 @@ def test_lines_coded_0_1_are_inbred():
 
 
 def test_reading_in_several_passes_gives_the_same_dosages(fit):
-    parents, order = Parents(fit.dataset, OUTBRED, None, Notes()), RANDOM.permutation(N_MARKERS)
+    parents, order = Parents(fit.dataset, OUTBRED, Notes()), RANDOM.permutation(N_MARKERS)
     for spare_bytes in (0, 1e9):
         dosages = np.vstack([block for _, block in parents.blocks(order, spare_bytes)])
         np.testing.assert_array_equal(dosages, OUTBRED.to_numpy().T[order])
@@ -162,7 +162,13 @@ def small_problem(seed, n_parents=8, number=3):
     shares = np.eye(n_parents)[sets].mean(axis=(1, 2))
     gains = usefulness[sets[..., 0], sets[..., 1]].mean(axis=1)
     coancestries = ((shares @ related) * shares).sum(axis=1)
-    return BlockSearch(usefulness, related, pairs[:number]), related, gains, coancestries
+    selfs, uses = np.eye(n_parents, dtype=bool), np.full(n_parents, number)
+    return (
+        BlockSearch(usefulness, related, pairs[:number], selfs, uses),
+        related,
+        gains,
+        coancestries,
+    )
 
 
 @given(st.integers(0, 10_000), st.floats(0, 1.2))

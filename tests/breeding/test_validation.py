@@ -60,6 +60,7 @@ def test_a_fold_is_a_fit_without_its_records(tmp_path, mvgs_command):
             table[table["fold"] != 1],
             covariance=covariance,
             kernels="auto",
+            marker_weights="auto",
             tolerance=1e-5,
         )
         expected = fit.gebv.to_series()[list(zip(held["line"], held["env"], strict=True))]
@@ -198,7 +199,7 @@ def test_unusable_times_are_refused(times, message):
     "scheme, options, message",
     [
         ("forward", {}, "needs"),
-        ("forward", {"time": "year", "folds": 3}, "one fold for each time"),
+        ("forward", {"time": "year", "folds": 3}, "goes by time"),
         ("cv1", {"time": "year"}, "belongs to"),
         ("cv2", {"group": "year"}, "within families"),
         ("cv1", {"group": "year", "folds": 3}, "the 2 values of 'year'"),

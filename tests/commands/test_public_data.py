@@ -199,4 +199,5 @@ def test_the_wide_tables_of_other_tools(shared_data, genotypes, records, layout)
     gebv = fit.gebv.to_pandas()
     own = pd.read_csv(shared_data / records, sep=r"\s+", index_col=0, **layout).reindex(gebv.index)
     assert fit.converged and gebv.corrwith(own).min(skipna=False) > 0
-    np.testing.assert_allclose(fit.dataset["scale"], own[gebv.columns].std(), rtol=1e-5)
+    genotyped = own.loc[mvgs.open_genotypes(shared_data / genotypes).lines, gebv.columns]
+    np.testing.assert_allclose(fit.dataset["scale"], genotyped.std(), rtol=1e-5)

@@ -134,7 +134,7 @@ def test_models_that_the_data_cannot_identify_are_refused():
     genotypes = trials.dosages()
     records, _ = trials.simulate(genotypes)
     with pytest.raises(InputError, match="only replicates"):
-        trials.fit(None, records, kinship="identity")
+        trials.fit(None, records.query("env == 'E0'"), kinship="identity")
     with pytest.raises(InputError, match="line effect from the residual"):
         trials.fit(genotypes, records.query("env == 'E0'"), random="line")
 

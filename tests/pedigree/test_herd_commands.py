@@ -129,7 +129,7 @@ def test_cross_validation_shows_each_part_as_it_would_be_alone(herd):
     assert both.accuracy["n_genotyped"][0] == typed.sum()
 
 
-def test_crosses_among_a_list_leave_out_its_ungenotyped_animals(herd):
+def test_crosses_among_a_list_include_its_ungenotyped_animals(herd):
     calls = mvgs.open_genotypes(herd / "genotypes.bed")
     fit = mvgs.fit(
         calls,
@@ -140,5 +140,16 @@ def test_crosses_among_a_list_leave_out_its_ungenotyped_animals(herd):
     )
     best = mvgs.select(fit, top=100)["id"]
     crosses = mvgs.cross(fit, calls, parents=best)
-    assert set(crosses["parent_1"]) | set(crosses["parent_2"]) == set(best) & set(calls.lines)
-    assert any("no genotypes" in warning for warning in crosses.attrs["warnings"])
+    assert (
+        set(crosses["parent_1"]) | set(crosses["parent_2"])
+        == set(best)
+        > set(best) & set(calls.lines)
+    )
+    typed = mvgs.cross(fit, calls, parents=best[best.isin(calls.lines)])
+    both = typed.merge(crosses, on=["parent_1", "parent_2"])
+    for name in "mean", "sd", "inbreeding":
+        np.testing.assert_allclose(both[f"{name}_x"], both[f"{name}_y"], atol=1e-6)
+    values = fit.gebv.to_pandas().iloc[:, 0]
+    means = (values[crosses["parent_1"]].to_numpy() + values[crosses["parent_2"]].to_numpy()) / 2
+    np.testing.assert_allclose(crosses["mean"], means, atol=1e-3)
+    assert crosses["sd"].mean() == pytest.approx(typed["sd"].mean(), rel=0.05)

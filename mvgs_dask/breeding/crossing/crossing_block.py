@@ -34,7 +34,8 @@ class CrossingBlock:
 class BlockSearch:
     """Sets of distinct pairs, starting from `best`, the most useful ones (crosses x 2).
 
-    `barred` marks the pairs that cannot be crossed (parents x parents); by default, the selfs.
+    `barred` marks the pairs that cannot be crossed (parents x parents), and `uses` is the most
+    crosses that each parent may be in.
     """
 
     def __init__(
@@ -42,9 +43,10 @@ class BlockSearch:
         usefulness: np.ndarray,
         coancestry: np.ndarray,
         best: np.ndarray,
-        barred: np.ndarray | None = None,
+        barred: np.ndarray,
+        uses: np.ndarray,
     ) -> None:
-        self._barred = np.eye(len(usefulness), dtype=bool) if barred is None else barred
+        self._barred, self._uses = barred, uses
         self._usefulness, self._coancestry, self._number = usefulness, coancestry, len(best)
         self._scale = float(usefulness.std()) or 1.0
         # What usefulness has beyond its parents' averages is small, which gives tight bounds.
@@ -85,6 +87,12 @@ class BlockSearch:
         gain = self._usefulness[pairs[:, 0], pairs[:, 1]].mean()
         return CrossingBlock(pairs, float(gain), max(float(coancestry), 0.0))
 
+    def _are_free(self, pairs: np.ndarray, given_up: np.ndarray) -> np.ndarray:
+        """Which parents can be used once more."""
+        used = np.bincount(pairs.ravel(), minlength=len(self._uses))
+        used[given_up] -= 1
+        return used < self._uses
+
     def _solve(self, price: float) -> None:
         """Maximise gain - price * coancestry, from the set at the next lower price."""
         related, weight = self._coancestry, price / (4 * self._number)
@@ -108,7 +116,7 @@ class BlockSearch:
                 own = self._merit - weight * (related.diagonal() + 2 * load)
                 to_beat = own[pair].sum() + joint[pair[0], pair[1]]
                 to_beat += _ROUNDING * (self._scale + abs(to_beat) + weight)
-                bound = own + most_joint / 2
+                bound = np.where(self._are_free(pairs, pair), own + most_joint / 2, -np.inf)
                 rivals = np.flatnonzero(bound + bound.max() > to_beat)
                 among = np.ix_(rivals, rivals)
                 worth = joint[among]
@@ -141,7 +149,8 @@ class BlockSearch:
                 room = allowed - load[pairs].sum() + load[pair].sum()
                 own = related.diagonal() + 2 * load
                 fits = np.flatnonzero(own[first] + own[second] + shared <= room)
-                fits = fits[~taken[first[fits], second[fits]]]
+                free, one, other = self._are_free(pairs, pair), first[fits], second[fits]
+                fits = fits[~taken[one, other] & free[one] & free[other]]
                 if worth[fits].max(initial=-np.inf) > usefulness[pair[0], pair[1]]:
                     best = fits[worth[fits].argmax()]
                     _mark(taken, pair, False)

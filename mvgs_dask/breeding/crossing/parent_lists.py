@@ -1,11 +1,12 @@
-"""The lines that are offered as parents, and their sexes."""
+"""The lines that are offered as parents, their sexes, and the crosses that are planned."""
 
 import re
-from itertools import compress
+from dataclasses import dataclass
 from os import PathLike
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from mvgs_dask.design.column_names import names_lines
@@ -18,44 +19,90 @@ from mvgs_storage.tables.cell_text import listed, looks_missing
 from mvgs_storage.tables.column_roles import Role, plain_name, report_columns
 from mvgs_storage.tables.reading import read_table
 
-_PARENTS = re.compile(r"(parent|candidate)s?(id|name|line)?")
+_PARENTS = re.compile(r"(parent|candidate|male|female|sire|dam|bull|cow)s?(id|name|line)?")
 _SEXES = Role("sexes", (SEX.pattern,), required=False)
+_SIDES = (
+    Role("first parents", ("p(arent)?1", "(male|sire|father|bull)(parent|id)?"), required=False),
+    Role("second parents", ("p(arent)?2", "(female|dam|mother|cow)(parent|id)?"), required=False),
+)
 _GIVE_SEXES = "Give --parents a table with the columns id and sex (M or F)."
 
 
+@dataclass(frozen=True)
+class Offer:
+    """The parents to consider."""
+
+    names: np.ndarray
+    sexes: np.ndarray  # 0 is unknown
+    lines: np.ndarray  # ascending positions among the genotypes, then -1 for those without
+    rows: np.ndarray  # in the model's pedigree, or -1
+    planned: np.ndarray | None = None  # crosses x 2 parents
+
+    def only(self, kept: np.ndarray) -> "Offer":
+        planned = self.planned
+        if planned is not None:
+            planned = (np.cumsum(kept) - 1)[planned[kept[planned].all(axis=1)]]
+        own = (self.names, self.sexes, self.lines, self.rows)
+        names, sexes, lines, rows = (values[kept] for values in own)
+        if len(names) < 2 and planned is None:
+            only = f"only {listed(names)}" if len(names) else "none"
+            raise InputError(f"A cross needs two parents, and there is {only}.")
+        return Offer(names, sexes, lines, rows, planned)
+
+
 def offered_parents(
-    model: xr.Dataset, lines: np.ndarray, wanted: Any, notes: Notes, memory: int | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """The ascending positions in `lines` of the `wanted` (None: all), and their sexes.
+    model: xr.Dataset,
+    genotyped: np.ndarray,
+    lists: dict[str, Any],
+    notes: Notes,
+    memory: int | None,
+) -> Offer:
+    """Those in `lists` (parents; or females and males; or crosses), or else all.
 
-    `wanted` is a list of names, or a table such as that of `select`. A sex comes from that table,
-    or else from the model's pedigree; 0 is unknown.
+    A sex comes from the lists, or else from the model's pedigree.
     """
-    positions, sexes = np.arange(len(lines)), np.zeros(len(lines), np.int8)
-    if wanted is not None:
-        index = NameIndex(lines)
-        if isinstance(wanted, str | PathLike) or getattr(wanted, "ndim", 1) == 2:
-            names, sexes, source = _read_list(wanted, index, notes, memory)
-        else:
-            names, source = [str(name) for name in wanted], "--parents"
-            sexes = np.zeros(len(names), np.int8)
-        if "genotyped" in model:  # single-step ranks the others too
-            lacking = np.isin(names, model["line"].to_numpy()) & ~np.isin(names, lines)
-            if lacking.any() and not lacking.all():
-                notes.drop(
-                    "parents", "no genotypes", int(lacking.sum()), list(compress(names, lacking))
-                )
-                names, sexes = list(compress(names, ~lacking)), sexes[~lacking]
-        positions, first = np.unique(_located(names, index, source, notes), return_index=True)
-        sexes = sexes[first]
+    known, has_pedigree = genotyped, "parent_rows" in model
+    if has_pedigree and (lists or not len(genotyped)):
+        others = pd.Index(model["line"].to_numpy(), object).difference(genotyped, sort=False)
+        known = np.concatenate([genotyped, others.to_numpy()])
+    lacking = "are in neither the pedigree nor GENOTYPES" if has_pedigree else "have no genotypes"
+    sexes, wanted = np.zeros(len(known), np.int8), np.full(len(known), not lists)
+    index, planned = NameIndex(known), None
+    for role, given in lists.items():
+        read = _read_crosses if role == "crosses" else _read_list
+        names, stated, source = read(given, index, f"--{role}", notes, memory)
+        positions = _located(names, index, source, lacking, notes)
+        if sex := {"females": FEMALE, "males": MALE}.get(role):
+            stated[:] = sex
+            if (both := wanted[positions]).any():
+                raise InputError(f"--females and --males both name {listed(names[both])}.")
+        sexes[positions[::-1]], wanted[positions] = stated[::-1], True
+        if role == "crosses":
+            planned = positions.reshape(2, -1).T
+            first = np.unique(np.sort(planned), axis=0, return_index=True)[1]
+            notes.drop("crosses", "listed twice", len(planned) - len(first))
+            planned = planned[np.sort(first)]
+    rows, lines = np.full(len(known), -1), np.arange(len(known))
+    if has_pedigree:
+        rows[wanted] = rows_of(model, known[wanted])
     if "sex" in model:
-        rows = rows_of(model, lines[positions])
-        sexes = np.where((sexes == 0) & (rows >= 0), model["sex"].to_numpy()[rows], sexes)
-    return positions, sexes
+        recorded = np.append(model["sex"].to_numpy(), 0)[rows]
+        if (differs := (sexes * recorded > 0) & (sexes != recorded)).any():
+            notes.warn(f"The pedigree gives {listed(known[differs])} the other sex.")
+        sexes = np.where(sexes == 0, recorded, sexes)
+    lines[len(genotyped) :] = -1
+    return Offer(known, sexes, lines, rows, planned).only(wanted)
 
 
-def can_be_mated(names: np.ndarray, sexes: np.ndarray, notes: Notes) -> np.ndarray:
-    """Which animals to consider: those of known sex, unless they make no pair."""
+def that_can_be_mated(offer: Offer, notes: Notes) -> Offer:
+    """The animals of known sex, unless they make no pair. A plan keeps all of its own."""
+    names, sexes = offer.names, offer.sexes
+    if offer.planned is not None:
+        first, second = sexes[offer.planned].T
+        if len(wrong := names[offer.planned[(first == second) & (first != 0)]]):
+            pairs = [" x ".join(pair) for pair in wrong]
+            raise InputError(f"--crosses pairs parents of one sex: {listed(pairs)}.")
+        return offer
     known, has_both = sexes != 0, {MALE, FEMALE} <= {*sexes.tolist()}
     if known.all() and not has_both:
         raise InputError(
@@ -68,13 +115,20 @@ def can_be_mated(names: np.ndarray, sexes: np.ndarray, notes: Notes) -> np.ndarr
             f"The sex of {np.count_nonzero(~known):,} of the {len(names):,} parents is unknown "
             f"({listed(names[~known], 3)}). {fate} {_GIVE_SEXES}"
         )
-    return known if has_both else np.ones(len(names), bool)
+    return offer.only(known) if has_both else offer
+
+
+def _is_table(given: Any) -> bool:
+    return isinstance(given, str | PathLike) or getattr(given, "ndim", 1) == 2
 
 
 def _read_list(
-    source: Any, index: NameIndex, notes: Notes, memory: int | None
-) -> tuple[list[str], np.ndarray, str]:
-    """The names and sexes of a table's rows, and the table's name."""
+    source: Any, index: NameIndex, flag: str, notes: Notes, memory: int | None
+) -> tuple[np.ndarray, np.ndarray, str]:
+    """The names and sexes in a list or a table's rows, and what to call it."""
+    if not _is_table(source):
+        names = np.array([str(name) for name in source], object)
+        return names, np.zeros(len(names), np.int8), flag
 
     def is_header(cells: list[str]) -> bool | None:
         if any(names_lines(cell) or _PARENTS.fullmatch(plain_name(cell)) for cell in cells):
@@ -85,7 +139,7 @@ def _read_list(
     table = read_table(source, notes=notes, memory=memory, is_header=is_header, may_be_list=True)
     column = table.columns[0] if len(table.columns) == 1 else table.find("id")
     column = column or find_line_column(table, table.columns, index, notes, "by naming it id")
-    taken, sexes = {"parents": column}, np.zeros(table.n_rows, np.int8)
+    taken, sexes = {flag[2:]: column}, np.zeros(table.n_rows, np.int8)
     if (stated := _SEXES.find(table, "Keep one.")) is not None:
         taken["sexes"] = stated
         sexes = stated_sexes(stated.labels(), np.full((table.n_rows, 2), -1))
@@ -98,18 +152,44 @@ def _read_list(
     report_columns(table, taken, notes)
     names = np.asarray(column.labels(), object)
     filled = np.array([not looks_missing(name) for name in names], bool)
-    return names[filled].tolist(), sexes[filled], table.name
+    return names[filled], sexes[filled], table.name
 
 
-def _located(names: list[str], index: NameIndex, source: str, notes: Notes) -> np.ndarray:
-    if not names:
+def _read_crosses(
+    source: Any, index: NameIndex, flag: str, notes: Notes, memory: int | None
+) -> tuple[np.ndarray, np.ndarray, str]:
+    """As `_read_list`: all the first parents, and then all the second."""
+    if not _is_table(source):
+        source = pd.DataFrame(list(source)).rename(columns={0: "parent_1", 1: "parent_2"})
+
+    def is_header(cells: list[str]) -> bool | None:
+        if any(_SIDES[0].fits(cell) for cell in cells):
+            return True
+        return False if (index.locate(cells) >= 0).any() else None
+
+    table = read_table(source, notes=notes, memory=memory, is_header=is_header)
+    columns = [column for side in _SIDES if (column := side.find(table, "Keep one.")) is not None]
+    if len(columns := columns if len(columns) == 2 else table.columns) != 2:
+        raise InputError(f"{table.name}: {flag} needs the columns parent_1 and parent_2.")
+    report_columns(table, {"first parents": columns[0], "second parents": columns[1]}, notes)
+    names = np.concatenate([np.asarray(column.labels(), object) for column in columns])
+    for place in (place for place, name in enumerate(names) if looks_missing(name)):
+        raise InputError(f"{table.place(place % table.n_rows)}: the cross lacks a parent.")
+    return names, np.zeros(len(names), np.int8), table.name
+
+
+def _located(
+    names: np.ndarray, index: NameIndex, source: str, lacking: str, notes: Notes
+) -> np.ndarray:
+    if not len(names):
         raise InputError(f"{source} names no parent.")
-    positions = index.match(names, source, "genotyped lines", notes)
-    if unknown := [name for name, at in zip(names, positions, strict=True) if at < 0]:
-        is_first_alone = unknown == names[:1] and source != "--parents"
+    codes, distinct = pd.factorize(names)
+    positions = index.match(list(distinct), source, "lines that can be crossed", notes)
+    if unknown := list(distinct[positions < 0]):
+        is_first_alone = unknown == [names[0]] and not source.startswith("--")
         raise InputError(
-            f"{source} names parents that have no genotypes: {listed(unknown)}."
+            f"{source} names parents that {lacking}: {listed(unknown)}."
             + suggestion(unknown[0], index.names)
             + (" If that is a header, write id in its place." if is_first_alone else "")
         )
-    return positions
+    return positions[codes]

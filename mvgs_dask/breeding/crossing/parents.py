@@ -11,7 +11,6 @@ import pandas as pd
 import xarray as xr
 
 from mvgs_dask.breeding.crossing.disequilibrium import LEAST_LINES, MOST_LINES, Disequilibrium
-from mvgs_dask.breeding.crossing.parent_lists import offered_parents
 from mvgs_dask.prediction.candidates import Candidates
 from mvgs_dask.relationships.kept_calls import KeptCalls
 from mvgs_dask.relationships.relations import CandidateSource
@@ -22,12 +21,11 @@ from mvgs_dask.relationships.stored_markers import (
     reference_rows,
     training_variables,
 )
-from mvgs_storage.common.errors import InputError, Notes
+from mvgs_storage.common.errors import Notes
 from mvgs_storage.importing.genotype_import import open_candidates
 from mvgs_storage.readers.phases import may_be_phased, phased_records
 from mvgs_storage.readers.reader import ReadOptions
 from mvgs_storage.stores.encoding import convert, dtype_of, row_bytes, width_of
-from mvgs_storage.tables.cell_text import listed
 
 BLOCK_MARKERS = 256
 _SAMPLED_MARKERS = 1024
@@ -38,37 +36,30 @@ _SITE = ["chromosome", "position", "counted_allele", "other_allele"]
 
 
 class Parents:
-    """Genotypes matched to a model's markers by name and allele. `wanted` keeps some lines only.
+    """Genotypes matched to a model's markers by name and allele.
 
     Attributes
     ----------
-    names, sexes
-        Of the parents; a sex of 0 is unknown.
+    names
+        All of the file's, until `keep`.
     markers
         The model's.
     """
 
-    def __init__(
-        self, model: xr.Dataset, source: Any, wanted: Any, notes: Notes, **reading: Any
-    ) -> None:
+    def __init__(self, model: xr.Dataset, source: Any, notes: Notes, **reading: Any) -> None:
         self._model, self._source, self._notes, self._reading = model, source, notes, reading
         self.markers, coding = marker_panel(model)
         self.ploidy = coding.ploidy
         self._store, self._aligned = open_candidates(
             source, self.markers, coding, notes=notes, **reading
         )
-        self._lines, self.sexes = offered_parents(
-            model, self._store.lines, wanted, notes, reading.get("memory")
-        )
-        self.names = self._store.lines[self._lines]
-        if len(self.names) < 2:
-            raise InputError(f"A cross needs two parents, and there is only {listed(self.names)}.")
-        self._heterozygous, self.outbred = self._heterozygosity()
+        self.names = self._store.lines
+        self._lines = np.arange(len(self.names))
 
-    def keep(self, kept: np.ndarray) -> None:
-        """Go on with these parents only."""
-        self._lines, self.names, self.sexes = self._lines[kept], self.names[kept], self.sexes[kept]
-        self._heterozygous, self.outbred = self._heterozygous[kept], self.outbred[kept]
+    def keep(self, lines: np.ndarray) -> None:
+        """Go on with these of the file's lines only."""
+        self._lines, self.names = lines, self._store.lines[lines]
+        self._heterozygous, self.outbred = self._heterozygosity()
 
     @property
     def genotyped(self) -> np.ndarray:
@@ -123,11 +114,11 @@ class Parents:
                 yield slice(first + start, first + start + len(run)), dosages
 
     def carried(self, effects: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The effects for each marker panel (markers x panels); each parent's panel and weight."""
+        """The effects on each panel (markers x sums x panels); each parent's panel and weight."""
         limits = self._reading.get("memory"), self._reading.get("threads")
         panels = Panels(self._model, self._store, self._aligned, self._notes, *limits)
         used, panel = np.unique(panels.of_line[self._lines], return_inverse=True)
-        by_panel = np.hstack([panels.carried(effects[:, None], int(own)) for own in used])
+        by_panel = np.dstack([panels.carried(effects, int(own)) for own in used])
         return by_panel, panel, panels.weight[self._lines]
 
     def breeding_values(self) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from math import comb
 from os import PathLike
 from statistics import NormalDist
 from typing import Any, Literal
@@ -10,26 +9,37 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from mvgs_dask.breeding.crossing.crossing_block import MATRICES, BlockSearch, CrossingBlock
+from mvgs_dask.breeding.crossing.by_pedigree import with_pedigree
+from mvgs_dask.breeding.crossing.choosing import Choice, Columns, chosen_crosses
+from mvgs_dask.breeding.crossing.crossing_block import MATRICES
 from mvgs_dask.breeding.crossing.disequilibrium import LEAST_LINES
 from mvgs_dask.breeding.crossing.genetic_map import linkage_of
-from mvgs_dask.breeding.crossing.parent_lists import can_be_mated
+from mvgs_dask.breeding.crossing.parent_lists import Offer, offered_parents, that_can_be_mated
 from mvgs_dask.breeding.crossing.parents import Parents
-from mvgs_dask.breeding.crossing.progeny import Meiosis, Progeny, block_bytes, predict_progeny
-from mvgs_dask.breeding.selection.criteria import index_weights
-from mvgs_dask.pedigree.vital_records import FEMALE, MALE
+from mvgs_dask.breeding.crossing.progeny import Meiosis, block_bytes, predict_progeny
+from mvgs_dask.breeding.selection.criteria import (
+    Limit,
+    index_weights,
+    parse_limits,
+    pedigree_filters,
+)
+from mvgs_dask.breeding.selection.measures import mean_weights, trait_models
+from mvgs_dask.breeding.selection.pool import FittedLines
+from mvgs_dask.breeding.selection.sheet import column_levels
+from mvgs_dask.pedigree.vital_records import MALE
 from mvgs_dask.results.fit_result import Fit, load_fit
 from mvgs_storage.common.errors import InputError, Notes
-from mvgs_storage.common.resources import TooLittleMemory, blas_threads, parse_size, require
+from mvgs_storage.common.resources import TooLittleMemory, blas_threads, parse_size
+from mvgs_storage.common.resources import require as require_memory
 from mvgs_storage.tables.cell_text import listed
 
-_DEFAULT_NUMBER = 20
-_MANY_MISSING = 0.5
+_MOST_TRAITS = 12  # past that, only those in the index or a limit are shown
+_ROUNDING = 1e-9
 
 
 def cross(
     fit: Fit | str | PathLike[str],
-    genotypes: Any,
+    genotypes: Any = None,
     index: Mapping[str, float] | str | None = None,
     *,
     map: Any = None,
@@ -37,6 +47,12 @@ def cross(
     number: int | None = None,
     max_coancestry: float | None = None,
     parents: Any = None,
+    require: Sequence[str] | str = (),
+    crosses: Any = None,
+    max_uses: int | None = None,
+    max_inbreeding: float | None = None,
+    females: Any = None,
+    males: Any = None,
     selected: float = 0.1,
     standardise: bool = False,
     environments: Mapping[str, float] | Sequence[str] | str = (),
@@ -59,9 +75,10 @@ def cross(
     Parameters
     ----------
     fit
-        A fit with marker effects, or its folder.
+        A fit with marker effects or a pedigree, or its folder.
     genotypes
         Of the parents: a store, file or DataFrame. Markers are matched by name and allele.
+        With None, the fit's pedigree alone is used.
     index, standardise, environments
         The weights of traits and of environments, as in `select`.
     map
@@ -72,13 +89,24 @@ def cross(
         "dh" for inbred parents and "f1" for outbred ones. Phases come from a phased VCF or BCF, or
         are estimated.
     number
-        How many crosses to choose. The default is every pair, or 20 with `max_coancestry`.
+        How many crosses to choose. The default is every pair, or 20 under a limit on the set.
     max_coancestry
         A limit on the mean coancestry of the chosen crosses' parents, weighted by use. It is 0
         for all the parents offered, and about 1/n for n unrelated inbred lines.
     parents
         The lines to consider: names, or a table of them such as that of `select`. Default: all.
         A column `sex` (M or F) gives sexes that the fit's pedigree lacks.
+    require
+        Limits such as "protein<13.5", on a trait's mean or any column; or on the parents, by a
+        column of the pedigree.
+    crosses
+        The only pairs to consider: a list of them, or a table with `parent_1` and `parent_2`.
+    max_uses
+        The most crosses that one parent may be in.
+    max_inbreeding
+        Of each pair's offspring: by the pedigree, or else the parents' coancestry.
+    females, males
+        In place of `parents`. Each female gets one male, such that the plan is the most useful.
     selected
         The share of each cross's progeny that will be kept, which sets the intensity.
     memory, threads
@@ -92,7 +120,8 @@ def cross(
     Returns
     -------
     `parent_1, parent_2, mean, sd, usefulness, coancestry`, best first, in units of the index and
-    from the base of the fit's breeding values. Where sexes are known, `parent_1` is the male.
+    from the base of the fit's breeding values. Then, with a pedigree, `inbreeding`; and each
+    trait's mean and sd in its own units. Where sexes are known, `parent_1` is the male.
     `attrs` holds `warnings`. For a chosen set it also holds `chosen` and `frontier`: the `gain`,
     `coancestry` and `parents` of that set and of the alternatives.
 
@@ -101,13 +130,24 @@ def cross(
     >>> crosses = cross(fit, "parents.vcf", {"yield": 1}, map="map.csv", max_coancestry=0.1)
     >>> plots.diversity(crosses).save("diversity.svg")
     """
-    _check_options(progeny, number, max_coancestry, selected, threads)
+    lists = {"parents": parents, "males": males, "females": females, "crosses": crosses}
+    lists = {role: given for role, given in lists.items() if given is not None}
+    counts = {"--number": number, "--threads": threads, "--max-uses": max_uses}
+    shares = {"--max-coancestry": max_coancestry, "--max-inbreeding": max_inbreeding}
+    _check_options(progeny, counts, shares, selected, set(lists))
     fit = fit if isinstance(fit, Fit) else load_fit(fit)
-    notes, cap = Notes(), None if memory is None else parse_size(memory)
-    effects = _marker_effects(fit, notes)
+    model, notes, cap = fit.dataset, Notes(), None if memory is None else parse_size(memory)
+    genotypes = None if isinstance(genotypes, str) and genotypes == "-" else genotypes
+    _check_fit(fit, genotypes is not None, notes)
+    eligible, texts = pedigree_filters(model, [require] if isinstance(require, str) else require)
+    intensity = NormalDist().pdf(NormalDist().inv_cdf(selected)) / selected if selected < 1 else 0
     weights = index_weights(
         fit, index, environments=environments, standardise=standardise, notes=notes
     )
+    weights, columns, limits = _columns(fit, weights, environments, intensity, texts)
+    if max_inbreeding is not None:
+        text = f"--max-inbreeding {max_inbreeding:g}"
+        limits.append(Limit(text, "inbreeding", "<=", max_inbreeding + _ROUNDING))
     reading: dict[str, Any] = {
         "min_overlap": min_overlap,
         "missing": missing,
@@ -121,50 +161,102 @@ def cross(
         "same_alleles": same_alleles or None,
     }
     reading = {name: value for name, value in reading.items() if value not in (None, ())}
-    choosing = number is not None or max_coancestry is not None
-    offered = Parents(
-        fit.dataset, genotypes, parents, notes, memory=cap, threads=threads, **reading
-    )
-    have_sexes = bool(offered.sexes.any()) or "sex" in fit.dataset
-    doubled = _is_doubled(progeny, offered, have_sexes, notes)
-    if not doubled and have_sexes:
-        offered.keep(can_be_mated(offered.names, offered.sexes, notes))
-    sexes = offered.sexes * (not doubled)
-    number = _number(number, max_coancestry, sexes)
-    spare = _spare_memory(offered, choosing, cap)
+    genotyped = None
+    if genotypes is not None:
+        genotyped = Parents(model, genotypes, notes, memory=cap, threads=threads, **reading)
+    lines = np.empty(0, object) if genotyped is None else genotyped.names
+    offer = offered_parents(model, lines, lists, notes, cap)
+    if eligible is not None:
+        offer = offer.only(np.append(eligible, False)[offer.rows])
+    have_sexes = "sex" in model or (bool(offer.sexes.any()) and females is None)
+    doubled = progeny == "dh"
+    if genotyped is not None and (offer.lines >= 0).any():
+        genotyped.keep(offer.lines[offer.lines >= 0])
+        if doubled := _is_doubled(progeny, genotyped, have_sexes, notes):
+            lacking = list(offer.names[offer.lines < 0])
+            notes.drop("parents", "no genotypes", len(lacking), lacking)
+            offer = offer.only(offer.lines >= 0)
+    if have_sexes and not doubled:
+        offer = that_can_be_mated(offer, notes)
+    elif females is None:
+        offer = replace(offer, sexes=offer.sexes * 0)
+    choice = Choice(number, max_coancestry, max_uses, females is not None)
+    # Pairs of one sex matter to the diversity of a set only.
+    by_sex = offer.sexes.all() and not choice.weighs_diversity
+    firsts = np.flatnonzero((offer.sexes == MALE) | (not by_sex))
+    lines, predicted = offer.lines[offer.lines >= 0], None
+    if genotyped is not None and 0 < len(lines) < len(genotyped.names):
+        genotyped.keep(lines)
+    needed = _bytes(offer, len(firsts), weights.shape[1], columns, choice, doubled)
+    spare = _spare_memory(needed + (genotyped.reading_bytes if genotyped else 0), offer, cap)
     with blas_threads(threads):
-        meiosis = _meiosis(offered, map, doubled, notes, cap)
-        predicted = predict_progeny(offered, effects @ weights, meiosis, doubled, spare / 2)
-        if _has_more_than_markers(fit):
-            predicted = replace(predicted, value=offered.breeding_values() @ weights)
-    intensity = NormalDist().pdf(NormalDist().inv_cdf(selected)) / selected if selected < 1 else 0
+        if genotyped is not None and len(lines):
+            meiosis = _meiosis(genotyped, map, doubled, notes, cap)
+            effects, own = np.asarray(fit.marker_effects) @ weights, firsts[firsts < len(lines)]
+            predicted = predict_progeny(genotyped, own, effects, meiosis, doubled, spare / 2, notes)
+            if _has_more_than_markers(fit):
+                predicted = replace(predicted, value=genotyped.breeding_values() @ weights)
+        if predicted is None or "parent_rows" in model:
+            predicted = with_pedigree(model, offer, firsts, weights, predicted, doubled)
     notes.inform(
-        f"Crossing {len(offered.names):,} parents. Usefulness is the mean of the best "
+        f"Crossing {len(offer.names):,} parents. Usefulness is the mean of the best "
         f"{100 * selected:g}% of a cross's {'doubled haploids' if doubled else 'offspring'}: "
         f"mean + {intensity:.3f} sd."
     )
-    _report_missing(predicted, offered.names, notes)
-    table = _crosses(predicted, offered.names, sexes, intensity, number, max_coancestry)
+    if len(lines) < len(offer.names):
+        notes.inform(
+            f"{len(offer.names) - len(lines):,} have no genotypes, so their part of sd and all "
+            "coancestries are from the pedigree."
+        )
+    table = chosen_crosses(predicted, offer, columns, limits, choice, notes)
     table.attrs["warnings"] = notes.warnings
     return table
 
 
 def _check_options(
     progeny: str | None,
-    number: int | None,
-    limit: float | None,
+    counts: dict[str, int | None],
+    shares: dict[str, float | None],
     selected: float,
-    threads: int | None,
+    lists: set[str],
 ) -> None:
     if progeny not in (None, "dh", "f1"):
         raise InputError(f"--progeny is dh or f1, not {progeny!r}.")
-    for flag, count in (("--number", number), ("--threads", threads)):
+    for flag, count in counts.items():
         if count is not None and count < 1:
             raise InputError(f"{flag} must be at least 1, not {count}.")
-    if limit is not None and not 0 <= limit <= 1:
-        raise InputError(f"--max-coancestry must be from 0 to 1, such as 0.1, not {limit:g}.")
+    for flag, share in shares.items():
+        if share is not None and not 0 <= share <= 1:
+            raise InputError(f"{flag} must be from 0 to 1, such as 0.1, not {share:g}.")
     if not 0 < selected <= 1:
         raise InputError(f"--selected is a share above 0 and up to 1, not {selected:g}.")
+    if lists not in (set(), {"parents"}, {"crosses"}, {"females", "males"}):
+        raise InputError("Give either --parents, or --crosses, or both --females and --males.")
+
+
+def _columns(
+    fit: Fit, index: np.ndarray, environments: Any, intensity: float, texts: list[str]
+) -> tuple[np.ndarray, Columns, list[Limit]]:
+    """The sums to predict (columns x sums), the table's columns from them, and their limits."""
+    models = trait_models(fit, None, environments)
+    means = mean_weights(models, len(index))
+    levels = column_levels(FittedLines(fit.dataset, False, None, Notes(silent=True))) @ means
+    sums = {f"{model.name}_": (n, 1.0, levels[n]) for n, model in enumerate(models)}
+    columns = Columns(intensity, sums, "parent_rows" in fit.dataset)
+    names = {model.name: f"{model.name}_mean" for model in models}
+    limits = parse_limits(texts, {name: name for name in columns.names} | names)
+    shown = (index @ means != 0) | (len(models) <= _MOST_TRAITS)
+    for limit in limits:
+        shown |= [limit.column in (f"{prefix}mean", f"{prefix}sd") for prefix in sums]
+    means, prefixes = means[:, shown], [*np.array(list(sums), object)[shown]]
+    sums = {prefix: (n, *sums[prefix][1:]) for n, prefix in enumerate(prefixes)}
+    factors = index @ means / (means**2).sum(axis=0)
+    which = int(np.abs(factors).argmax())
+    if np.allclose(index, factors[which] * means[:, which], rtol=_ROUNDING, atol=0):
+        sums[""] = which, factors[which], 0.0
+    else:
+        sums[""], means = (len(prefixes), 1.0, 0.0), np.column_stack([means, index])
+    return means, replace(columns, sums=sums), limits
 
 
 def _genetic_terms(fit: Fit) -> np.ndarray:
@@ -176,18 +268,21 @@ def _has_more_than_markers(fit: Fit) -> bool:
     return _genetic_terms(fit).tolist() != ["additive"] or "parent_rows" in fit.dataset
 
 
-def _marker_effects(fit: Fit, notes: Notes) -> np.ndarray:
-    if fit.marker_effects is None:
+def _check_fit(fit: Fit, has_genotypes: bool, notes: Notes) -> None:
+    has_pedigree = "parent_rows" in fit.dataset
+    if fit.marker_effects is None and (has_genotypes or not has_pedigree):
+        remedy = "Fit again with genotypes and --kernel additive"
         raise InputError(
             "Crosses are predicted from marker effects, and a fit of "
-            f"{listed(_genetic_terms(fit))} has none. Fit again with genotypes and --kernel "
-            "additive."
+            f"{listed(_genetic_terms(fit))} has none. "
+            f"{'Give - for GENOTYPES, to use the pedigree' if has_pedigree else remedy}."
         )
-    if _has_more_than_markers(fit):
+    if not has_genotypes and not has_pedigree:
+        raise InputError("This fit has no pedigree, so give the parents' GENOTYPES.")
+    if has_genotypes and _has_more_than_markers(fit):
         notes.inform("mean holds the whole breeding values, and sd their additive marker effects.")
     if not fit.converged:
         notes.warn("The fit did not converge, so the ranking may change with more sweeps.")
-    return fit.marker_effects.to_numpy()
 
 
 def _is_doubled(progeny: str | None, parents: Parents, have_sexes: bool, notes: Notes) -> bool:
@@ -256,94 +351,25 @@ def _meiosis(
     return Meiosis(linkage, population, phases)
 
 
-def _number(number: int | None, limit: float | None, sexes: np.ndarray) -> int | None:
-    n_parents = len(sexes)
-    of_one_sex = sum(comb(np.count_nonzero(sexes == sex), 2) for sex in (MALE, FEMALE))
-    n_pairs = comb(n_parents, 2) - of_one_sex
-    if number is None:
-        return None if limit is None else min(_DEFAULT_NUMBER, n_pairs)
-    if number > n_pairs:
-        raise InputError(f"--number is {number:,}, but {n_parents:,} parents make {n_pairs:,}.")
-    return number
+def _bytes(
+    offer: Offer, n_firsts: int, n_sums: int, columns: Columns, choice: Choice, doubled: bool
+) -> float:
+    """The most of predicting, of choosing and of the table."""
+    size, n_genotyped = len(offer.names), np.count_nonzero(offer.lines >= 0)
+    matrix = 8 * n_firsts * size
+    n_pairs = n_firsts * (size - n_firsts) or size**2 / 2
+    n_pairs = n_pairs if offer.planned is None else len(offer.planned)
+    ranking = n_pairs * (48 + 4 * len(columns.names))
+    if choice.weighs_diversity or choice.limits_uses:
+        ranking = n_pairs * (48 + 100 * choice.limits_uses)
+        ranking += matrix * (1 + MATRICES) * choice.weighs_diversity
+    held = matrix * (1 + doubled * n_sums + 2 * columns.has_pedigree)
+    return held + max(block_bytes(n_genotyped * n_sums), ranking)
 
 
-def _bytes(n_parents: int, choosing: bool) -> float:
-    """The most of predicting and of ranking."""
-    matrix = 8 * n_parents**2
-    sd_and_coancestry = 2 * matrix
-    # Usefulness, and for each pair: both parents, the sort key, the order and a reordered copy.
-    ranking = matrix * (1 + max(2, MATRICES * choosing))
-    return sd_and_coancestry + max(block_bytes(n_parents), ranking)
-
-
-def _spare_memory(parents: Parents, choosing: bool, cap: int | None) -> int:
-    size = len(parents.names)
-    needed = int(_bytes(size, choosing)) + parents.reading_bytes
+def _spare_memory(needed: float, offer: Offer, cap: int | None) -> float:
     try:
-        return require(needed, cap, f"Ranking the crosses of {size:,} parents") - needed
+        doing = f"Ranking the crosses of {len(offer.names):,} parents"
+        return require_memory(needed, cap, doing) - needed
     except TooLittleMemory as refusal:
         raise refusal.advising("Or name fewer with --parents.") from None
-
-
-def _report_missing(progeny: Progeny, names: np.ndarray, notes: Notes) -> None:
-    if progeny.missing.any():
-        notes.inform(
-            f"{progeny.missing.mean():.2%} of the parents' calls are missing, and take their "
-            "marker's training mean."
-        )
-    if len(poor := names[progeny.missing > _MANY_MISSING]):
-        notes.warn(
-            f"Over half the calls of {listed(poor)} are missing, so their sd is a rough one."
-        )
-
-
-def _crosses(
-    progeny: Progeny,
-    names: np.ndarray,
-    sexes: np.ndarray,
-    intensity: float,
-    number: int | None,
-    limit: float | None,
-) -> pd.DataFrame:
-    usefulness = intensity * progeny.sd
-    usefulness += progeny.value / 2
-    usefulness += progeny.value[:, None] / 2
-    barred = (sexes == sexes[:, None]) & (sexes != 0)
-    np.fill_diagonal(barred, True)
-    pairs = np.argwhere(np.triu(~barred)).astype(np.int32)
-    pairs, described = _best_first(pairs, usefulness, number), {}
-    if number is not None:
-        search = BlockSearch(usefulness, progeny.coancestry, pairs, barred)
-        chosen = search.within(limit)
-        pairs = np.unique(np.sort(chosen.pairs, axis=1), axis=0)
-        pairs = _best_first(pairs, usefulness, None)
-        described = {
-            "chosen": _described(chosen),
-            "frontier": [_described(block) for block in search.frontier()],
-            "max_coancestry": limit,
-        }
-    female_first = (sexes[pairs[:, 0]] == FEMALE) | (sexes[pairs[:, 1]] == MALE)
-    pairs[female_first] = pairs[female_first, ::-1]
-    first, second = pairs.T
-    lines = pd.Index(names, dtype=object)
-    table = pd.DataFrame(
-        {
-            "parent_1": pd.Categorical.from_codes(first, lines),
-            "parent_2": pd.Categorical.from_codes(second, lines),
-            "mean": ((progeny.value[first] + progeny.value[second]) / 2).astype(np.float32),
-            "sd": progeny.sd[first, second].astype(np.float32),
-            "usefulness": usefulness[first, second].astype(np.float32),
-            "coancestry": progeny.coancestry[first, second].astype(np.float32),
-        },
-        copy=False,
-    )
-    table.attrs |= described
-    return table
-
-
-def _best_first(pairs: np.ndarray, usefulness: np.ndarray, number: int | None) -> np.ndarray:
-    return pairs[np.argsort(-usefulness[pairs[:, 0], pairs[:, 1]], kind="stable")[:number]]
-
-
-def _described(block: CrossingBlock) -> dict[str, float]:
-    return {"gain": block.gain, "coancestry": block.coancestry, "parents": block.n_parents}

@@ -8,9 +8,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 
 from mvgs_dask.breeding.selection.measures import TraitModel, trait_models
 from mvgs_dask.breeding.selection.targets import Environments
+from mvgs_dask.design.traits import short_name
 from mvgs_dask.results.fit_result import Fit
 from mvgs_storage.common.errors import InputError, Notes, suggestion
 from mvgs_storage.tables.cell_text import listed
@@ -20,6 +23,8 @@ IndexWeights = Mapping[str, float] | str | None
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _TERM = re.compile(rf"\s*(.+?)\s*=\s*({_NUMBER})\s*(?:,|$)", re.DOTALL)
 _LIMIT = re.compile(rf"\s*(.+?)\s*([<>]=?)\s*({_NUMBER})\s*(?:,|$)", re.DOTALL)
+_FILTER = re.compile(r"\s*(.+?)\s*(!=|[<>]=?|=)\s*(.+?)\s*", re.DOTALL)
+_OF_EVERY_PEDIGREE = ("sex", "sire", "dam")
 _COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 
 
@@ -96,21 +101,72 @@ class Limit:
         return _COMPARISONS[self.comparison](values, self.bound)
 
 
-def parse_limits(
-    texts: Sequence[str], traits: Sequence[str], columns: Sequence[str]
-) -> list[Limit]:
-    """The limits in texts such as 'protein<13.5'. A trait stands for its `predicted` column."""
-    names = {name: name for name in columns} | {trait: f"{trait}_predicted" for trait in traits}
+def parse_limits(texts: Sequence[str], names: Mapping[str, str]) -> list[Limit]:
+    """The limits in texts such as 'protein<13.5'. `names` gives the column that each stands for."""
     limits = []
     for text in texts:
         for name, comparison, bound in _terms(_LIMIT, text, "limit", '"protein<13.5"'):
-            if name not in names:
+            if (column := names.get(name, names.get(short_name(name)))) is None:
                 raise InputError(
                     f"--require names {name!r}, which is no trait or column of this ranking."
-                    f"{suggestion(name, names)} It has {listed([*traits, *columns], 20)}."
+                    f"{suggestion(name, names)} It has {listed(names, 20)}."
                 )
-            limits.append(Limit(name + comparison + bound, names[name], comparison, float(bound)))
+            limits.append(Limit(name + comparison + bound, column, comparison, float(bound)))
     return limits
+
+
+def pedigree_filters(
+    model: xr.Dataset, texts: Sequence[str]
+) -> tuple[np.ndarray | None, list[str]]:
+    """Which lines meet the texts on a pedigree's columns, or None; and the other texts.
+
+    They are such as 'sex=F', 'breed!=HO,JE', 'sire=A12' or 'year>=2021'.
+    """
+    columns = list(model["pedigree_column"].to_numpy()) if "pedigree_column" in model else []
+    known = [name.casefold() for name in (*columns, *_OF_EVERY_PEDIGREE * ("parent_rows" in model))]
+    passing, others = None, []
+    for text in texts:
+        match = _FILTER.fullmatch(text)
+        if (
+            match is None
+            or match[1] in model["trait"].to_numpy()
+            or match[1].casefold() not in known
+        ):
+            if match and match[2] in ("=", "!=") and "parent_rows" in model:
+                raise InputError(
+                    f"--require {text}: the pedigree has only {listed(dict.fromkeys(known), 16)}."
+                )
+            others.append(text)
+            continue
+        cells, codes = _pedigree_cells(
+            model, match[1].casefold(), known.index(match[1].casefold()), match[3]
+        )
+        if match[2] in _COMPARISONS:
+            bound = _terms(_LIMIT, text, "limit", '"year>=2021"')[0][2]
+            met = _COMPARISONS[match[2]](pd.to_numeric(cells, errors="coerce"), float(bound))
+        else:
+            wanted = [own.strip().casefold() for own in match[3].split(",")]
+            met = cells.str.casefold().isin(wanted) == (match[2] == "=")
+        if not (met := np.append(met, False)[codes]).any():
+            found = listed(cells[np.unique(codes[codes >= 0])], 8)
+            raise InputError(f"No line meets --require {text}; there are {found}.")
+        passing = met if passing is None else passing & met
+    return passing, others
+
+
+def _pedigree_cells(
+    model: xr.Dataset, name: str, place: int, wanted: str
+) -> tuple[pd.Index, np.ndarray]:
+    """Some texts, and each line's place among them or -1."""
+    if name in ("sire", "dam"):
+        parents = model["parent_rows"].to_numpy()[:, int(name == "dam")]
+        return pd.Index(model["line"].to_numpy()), parents
+    is_stored = place < model.sizes.get("pedigree_column", 0)
+    # M and F hold however the pedigree coded them.
+    if name == "sex" and (wanted.strip().upper() in ("M", "F") or not is_stored):
+        sexes = model["sex"].to_numpy() if "sex" in model else np.zeros(model.sizes["line"], int)
+        return pd.Index(["M", "F"]), sexes.astype(int) - 1
+    return pd.Index(model["pedigree_text"].to_numpy()), model["pedigree_cell"].to_numpy()[:, place]
 
 
 def parse_index(text: str) -> dict[str, float]:
@@ -157,7 +213,8 @@ def _find(name: str, measures: list[Measure], traits: set[str]) -> Measure:
         names |= {measure[1]: measure for measure in measures if measure[0] in traits}
     plain = {trait: (trait, kind) for trait, kind in measures if kind == "performance"}
     names |= plain
-    for spelling in (name, f"{name}_2"):  # "responsiveness" is that to the second factor
+    # "responsiveness" is that to the second factor.
+    for spelling in name, short_name(name), f"{name}_2":
         if spelling in names:
             return names[spelling]
     others = [column_name(measure) for measure in measures if measure[1] != "performance"]

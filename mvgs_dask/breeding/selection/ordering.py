@@ -13,6 +13,7 @@ from mvgs_dask.breeding.selection.criteria import (
     Limit,
     column_name,
     parse_limits,
+    pedigree_filters,
 )
 from mvgs_dask.breeding.selection.measures import mean_weights, trait_models
 from mvgs_dask.breeding.selection.pool import FittedLines, NewLines
@@ -107,7 +108,13 @@ class Ranking:
             self.models, self.index, fitted, self._pool, request.checks, self._notes
         )
         self._columns = list(self._sheet.of(np.arange(1)))
-        limits = parse_limits(request.require, list(self._weights), self._columns)
+        self._eligible, texts = None, list(request.require)
+        if request.candidates is None:
+            self._eligible, texts = pedigree_filters(dataset, texts)
+        names = {trait: f"{trait}_predicted" for trait in self._weights}
+        limits = parse_limits(
+            texts, names | {name: name for name in self._columns if name not in names}
+        )
         order, self.n_compared, means = self._ordered(limits, request.untested)
         self.n_passed, self._order = len(order), order[: request.top]
         if request.top and limits and self.n_passed < request.top:
@@ -227,6 +234,8 @@ class Ranking:
         for rows in pool.pieces():
             columns = self._sheet.of(rows, on_reliabilities)
             compared = (columns["n_records"] == 0) | (not untested)
+            if self._eligible is not None:
+                compared &= self._eligible[rows]
             passed = compared.copy()
             for number, limit in enumerate(limits):
                 values = columns[limit.column]
@@ -243,6 +252,8 @@ class Ranking:
             key[rows] = np.where(passed, -sign * columns[ranked_on], np.inf)
             totals += compared @ pool.values(rows)
             n_compared, n_passed = n_compared + int(compared.sum()), n_passed + int(passed.sum())
+        if not n_compared and self._eligible is not None:
+            raise InputError("No line meets all of --require's conditions on the pedigree.")
         if not n_compared:
             raise InputError("Every line has records, so there is no untested line to rank.")
         if not n_passed:

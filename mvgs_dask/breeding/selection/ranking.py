@@ -56,7 +56,7 @@ def select(
         candidates: Genotypes, or a kinship, of lines to rank in place of the fit's own.
         untested: Rank only the lines without records.
         require: Culling limits such as "protein<13.5", on a trait in its own units or on any
-            column of the result.
+            column of the result; or conditions on the pedigree's columns, such as "sex=F".
         checks: Names of check lines; each trait is also given as a percentage of their mean.
         value: "total" ranks lines to advance or cull, on all genetic terms and the line effect.
             "breeding" ranks parents, on what they pass on.
@@ -111,7 +111,7 @@ def select(
         threads=threads,
         reading={name: given for name, given in reading.items() if given is not None},
     )
-    return Ranking(_as_fit(fit), request, whole=True).table()
+    return Ranking(as_fit(fit), request, whole=True).table()
 
 
 def environment_classes(
@@ -134,7 +134,7 @@ def environment_classes(
     Example:
         >>> environment_classes("fit").groupby(["trait", "class"])["env"].agg(list)
     """
-    fit = _as_fit(fit)
+    fit = as_fit(fit)
     envs = fit.dataset["env"].to_numpy()
     tables = [
         pd.DataFrame(
@@ -146,7 +146,7 @@ def environment_classes(
     return pd.concat(tables, ignore_index=True)
 
 
-def _as_fit(fit: Fit | str | PathLike[str]) -> Fit:
+def as_fit(fit: Fit | str | PathLike[str]) -> Fit:
     return fit if isinstance(fit, Fit) else load_fit(fit, lazy=True)
 
 

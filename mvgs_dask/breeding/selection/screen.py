@@ -16,20 +16,20 @@ def on_a_screen(ranking: Ranking) -> str:
     table, who = ranking.table(ROWS), ranking.individuals.removesuffix("s")
     columns = [
         _column("rank", [str(rank) for rank in table["rank"]]),
-        _column(who, [_shown(name) for name in table["id"]], "gain", left=True),
+        _column(who, [shown(name) for name in table["id"]], "gain", left=True),
         _column("index", _numbers(table["index"])),
     ]
     if "index_reliability" in table and table["index_reliability"].notna().any():
         columns.append(_column("reliability", [f"{r:.2f}" for r in table["index_reliability"]]))
     if by := ranking.index.by:
-        columns.append(_column(_shown(by[1]), _numbers(table["_".join(by)])))
+        columns.append(_column(shown(by[1]), _numbers(table["_".join(by)])))
     hidden = 0
     for trait in dict.fromkeys([*ranking.index.traits, *ranking.gains]):
         cells, gain = _numbers(table[f"{trait}_predicted"]), ranking.gains[trait]
         percents = table.get(f"{trait}_percent_of_checks")
         if percents is not None and percents.notna().all():
             cells = [f"{cell} {share:3.0f}%" for cell, share in zip(cells, percents, strict=True)]
-        column = _column(_shown(trait), cells, f"{gain:+.{_decimals(abs(gain), 3)}f}")
+        column = _column(shown(trait), cells, f"{gain:+.{_decimals(abs(gain), 3)}f}")
         if hidden or sum(len(each[0]) + 2 for each in columns) + len(column[0]) > _WIDTH:
             hidden += 1
         else:
@@ -58,7 +58,7 @@ def _decimals(size: float, digits: int) -> int:
     return min(max(digits - 1 - math.floor(math.log10(size)), 0), 8) if size > 0 else 0
 
 
-def _shown(name: str) -> str:
+def shown(name: str) -> str:
     """A name must not move the terminal's cursor, or fill the screen."""
     name = "".join(character if character.isprintable() else " " for character in name)
     return name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 3] + "..."

@@ -28,7 +28,7 @@ class Sheet:
         notes: Notes,
     ) -> None:
         self._models, self._index, self._pool = models, index, pool
-        levels, self._dataset = _levels(fitted), fitted.dataset
+        levels, self._dataset = column_levels(fitted), fitted.dataset
         self.levels = {model.name: levels[model.columns] @ model.weights for model in models}
         self._of_checks: dict[str, float] = {}
         values = _values_of_checks(checks, fitted, pool)
@@ -59,6 +59,10 @@ class Sheet:
                 last["index_reliability"] = np.full(len(rows), np.nan)
         for trait, own in measures.items():
             later = {"predicted": self.levels[trait] + own["performance"]}
+            if "line_covariates" in pool.dataset:
+                model = next(model for model in self._models if model.name == trait)
+                added = read_rows(pool.dataset["line_covariates"], rows)
+                later["predicted"] += added[:, model.columns] @ model.weights
             if trait in self._of_checks:
                 later["percent_of_checks"] = 100 * later["predicted"] / self._of_checks[trait]
             if "first_axis" in own:
@@ -81,7 +85,7 @@ class Sheet:
         return {f"probability_{name}": own for name, own in zip(names, means.T, strict=True)}
 
 
-def _levels(fitted: FittedLines) -> np.ndarray:
+def column_levels(fitted: FittedLines) -> np.ndarray:
     """What a line of value zero would show in each column.
 
     That is the mean record less the mean value of the lines behind the records. An environment
@@ -107,12 +111,16 @@ def _values_of_checks(checks: Sequence[str], fitted: FittedLines, pool: FittedLi
     for lines in (fitted, pool):
         rows = rows_of(lines.dataset, missing)
         total += lines.values(np.sort(rows[rows >= 0])).sum(axis=0)
+        if "line_covariates" in lines.dataset:
+            total += read_rows(lines.dataset["line_covariates"], np.sort(rows[rows >= 0])).sum(
+                axis=0
+            )
         missing = missing[rows < 0]
     if len(missing):
         known = fitted.names(np.arange(min(len(fitted), _NAMES_FOR_SUGGESTIONS))).tolist()
         raise InputError(
             f"The check {missing[0]!r} is not among the fit's lines"
             f"{'' if pool is fitted else ' or the candidates'}.{suggestion(missing[0], known)} "
-            "A check needs a genotype, or a place in the kinship, like any other line."
+            "A check needs records or a genotype, and with --kinship a place there."
         )
     return total / max(count, 1)

@@ -11,10 +11,9 @@ from mvgs_dask.linalg.conjugate_gradients import Operator
 from mvgs_dask.linalg.lanczos import function_times
 
 _ALWAYS_FORMED, _FORMING_WORK, _MOST_FORMED = 80, 5e8, 600  # parameters; operations; parameters
-_EFFORT = 16, 24  # Lanczos steps, and draws for the errors
-_PROBED = 900  # random signs in all probes for the priors' variances
+_EFFORT = 16, 3, 24  # Lanczos steps, probes for the priors' variances, and draws for the errors
 # So many parameters are the correlations of many traits: alike, and so well conditioned.
-_VERY_MANY, _LESS_EFFORT = 30_000, (6, 8)
+_VERY_MANY, _LESS_EFFORT = 30_000, (6, 1, 8)
 _LEAST_EIGENVALUE = 1e-3  # after scaling
 
 
@@ -26,8 +25,7 @@ class Curvature:
     ) -> None:
         self._information, self.prior, self._parameters = information, prior, parameters
         size, self._root = len(prior), None
-        self._steps, self._draws = _LESS_EFFORT if size > _VERY_MANY else _EFFORT
-        self._probes = int(np.clip(_PROBED // size, 1, 3))
+        self._steps, self._probes, self._draws = _LESS_EFFORT if size > _VERY_MANY else _EFFORT
         if size <= _ALWAYS_FORMED or (size <= _MOST_FORMED and size * work <= _FORMING_WORK):
             matrix = information(np.eye(size))
             self._information = matrix.dot

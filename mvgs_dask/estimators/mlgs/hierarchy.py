@@ -31,6 +31,7 @@ _SHARE_SPREAD = 1.5**2  # of each further piece of the lines, over the first
 _LESSER = 0.3  # the usual share of a line effect
 _RANDOM = np.log(0.3), 2.0**2  # of all random terms together, over the residual
 _SPECIFIC_SHARE = 0.25  # about that of the specific effects in what is unique to a column
+_WARM_FACTOR = 0.01  # the least mean squared loading
 FACTOR_LIMIT, _LOG_LIMIT = 0.3, 2.0  # of a step in a loading, and in the logarithm of a variance
 
 
@@ -103,6 +104,18 @@ class Hierarchy(Parameters):
             )
             group.spreads = np.bincount(self._trait, own**2) / np.bincount(self._trait) + 1e-6
         self._evaluate()
+
+    def start_from(self, wanted: Variances) -> None:
+        """Near these variances, with the further factors that the first term's show."""
+        self.approach(wanted)
+        key = self.layout.terms[0].key
+        if self.room_for_factors and key in wanted:
+            between = np.nan_to_num(wanted[key] - self.variances[key]) / self.factor_shares[0]
+            sizes, axes = np.linalg.eigh(between * (self.block[:, None] != self.block))
+            count = min(int((sizes > _WARM_FACTOR * len(sizes)).sum()), self.room_for_factors)
+            if count and not self._is_correlated:
+                self.add_factors((axes * np.sqrt(np.abs(sizes)))[:, -count:])
+                self.approach(wanted)
 
     def drop_factors(self, names: list[Hashable]) -> None:
         for name in names:

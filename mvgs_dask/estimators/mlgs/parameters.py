@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from scipy import optimize
 from scipy.sparse.csgraph import connected_components
 
 from mvgs_dask.covariance.structure import Structure
@@ -17,6 +18,7 @@ from mvgs_dask.model.variances import Variances
 from mvgs_dask.solvers.layout import Layout
 
 _COMPLEX_STEP = 1e-30
+_PULL_TO_CENTRE, _FURTHEST = 3e-3, 3.0  # of a warm start
 _ROOT_SPREAD = 0.25  # of the square roots in a named structure, where a column's variance is 1
 
 
@@ -84,6 +86,26 @@ class Parameters(ABC):
         """The derivative of each term's Sigma, along each of any x parameters."""
         for change in zip(*self.push(directions), strict=True):
             yield self.matrices(self.parts, Parts(*change))
+
+    def approach(self, wanted: Variances) -> None:
+        """Move to where the covariances are near these, as far as they are given."""
+        units, first = self.layout.model.unit_variances, self.vector
+
+        def distance(vector: np.ndarray) -> tuple[float, np.ndarray]:
+            self.move(vector - self.vector)
+            gaps = [
+                np.nan_to_num(own - wanted.get(key, own)) for key, own in self.variances.items()
+            ]
+            slopes = [
+                gap * units[key].mean() ** 2 for key, gap in zip(self.variances, gaps, strict=True)
+            ]
+            pull = _PULL_TO_CENTRE * (vector - first)
+            size = sum(map(np.vdot, gaps, slopes)) + pull @ (vector - first)
+            return size / 2, self.score(slopes) + pull
+
+        bounds = optimize.Bounds(first - _FURTHEST, first + _FURTHEST)
+        found = optimize.minimize(distance, first, jac=True, bounds=bounds, options={"maxfun": 30})
+        self.move(found.x - self.vector)
 
     def by_parts(self, gradients: list[np.ndarray]) -> Parts:
         """From each term's K x K gradient to that in its loadings and blocks."""

@@ -85,6 +85,8 @@ class Scoring(VarianceUpdate):
         self._parameters: Parameters
         if self._problem.options.covariance == "auto":
             self._parameters = Hierarchy(self._layout, self._units)
+            if self._problem.start and not state:
+                self._parameters.start_from(self._problem.start)
         else:
             self._parameters = Named(self._layout, self._units, self._problem.start)
         if self._approximation:

@@ -26,7 +26,8 @@ def settle(model: ParametrisedModel, matrices: list[np.ndarray], notes: Notes) -
     for index, (term, matrix) in enumerate(zip(model.terms, matrices, strict=True)):
         zeros[term.key] = zero = at_zero(model, index, matrix)
         # A line's main effect is singular by design.
-        if term.key.kind != "line" and not term.may_vanish and (~zero).sum() > 1:
+        is_main = term.key.kind == "line" or len(term.distinct(matrix)) < term.columns.sum()
+        if not (is_main or term.may_vanish) and (~zero).sum() > 1:
             labels = np.array((term.components or model.design).labels, object)
             correlation = correlations(matrix[np.ix_(~zero, ~zero)])[0]
             _note_singular(correlation, labels[~zero], model.model.words(term), notes)

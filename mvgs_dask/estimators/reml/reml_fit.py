@@ -13,6 +13,7 @@ from mvgs_dask.estimators.problem import Problem, Solution
 from mvgs_dask.estimators.reml import boundaries, optimiser, uncertainty
 from mvgs_dask.estimators.reml.loadings import factor_results
 from mvgs_dask.estimators.reml.optimiser import Evaluate, ParameterVector, State
+from mvgs_dask.model.sharing import Shared
 from mvgs_dask.model.variances import Variances
 from mvgs_dask.solvers.choosing import choose
 from mvgs_dask.solvers.interface import Effects, Likelihood, Plan, Task
@@ -126,7 +127,7 @@ def _solution(
         details |= {"log_likelihood": value, "aic": 2 * (model.n_parameters - value)}
     matrices = boundaries.settle(model, point.matrices, problem.notes)
     extras = _standard_errors(problem, task, plan, model, at, state, point, matrices, details)
-    if structure.n_factors:
+    if structure.n_factors and not isinstance(structure, Shared):
         extras.update(factor_results(model, problem, state.parameters[0], point))
         details["variance_explained"] = float(extras["factor_variance_explained"].sum())
     return Solution(
@@ -135,7 +136,7 @@ def _solution(
         converged=state.converged,
         errors=state.errors,
         route=plan.route,
-        structure=structure.name,
+        structure="main" if isinstance(structure, Shared) else structure.name,
         extras=extras,
         details=details,
     )

@@ -49,7 +49,7 @@ class CrossValidation:
 
 def cross_validate(
     genotypes: Any,
-    phenotypes: Table,
+    phenotypes: Table | Sequence[Table],
     *,
     scheme: str,
     folds: int | None = None,
@@ -81,6 +81,8 @@ def cross_validate(
     residual: Literal["us", "diag", "common"] | None = None,
     random_covariance: Literal["diag", "us"] | None = "diag",
     kernels: Names = None,
+    fixed_marker: Names = None,
+    marker_weights: Table | None = None,
     line_effect: bool | None = None,
     outliers: Literal["auto", "warn", "drop", "keep"] | None = "auto",
     kinship: Table | None = None,

@@ -10,7 +10,7 @@ import pandas as pd
 from mvgs_storage.common.errors import InputError, Notes
 from mvgs_storage.files.folders import Folder, Location, folder_at
 from mvgs_storage.stores.coding import Coding
-from mvgs_storage.stores.encoding import convert, dtype_of, pieces, width_of
+from mvgs_storage.stores.encoding import convert, dtype_of, missing_value, pieces, width_of
 from mvgs_storage.stores.integrity import CHECKSUM_BYTES, check_chunk, read_root, verify_chunks
 from mvgs_storage.stores.store_variables import CALL_VARIABLES, MARKER_COLUMNS
 
@@ -160,3 +160,29 @@ class GenotypeStore:
             self._tile(chunk, line_chunk, width)
         skipped = CALL_VARIABLES[self.encoding]
         return self._checksums.size + verify_chunks(self._folder, "genotypes", skipped)
+
+
+class WithUncalled(GenotypeStore):
+    """A store, followed by lines whose calls are all missing."""
+
+    def __init__(self, store: GenotypeStore, names: np.ndarray) -> None:
+        vars(self).update(store.__getstate__())
+        self._store, self._names = store, names
+        self.n_lines += len(names)
+
+    @cached_property
+    def lines(self) -> np.ndarray:
+        return np.concatenate([self._store.lines, self._names])
+
+    @cached_property
+    def markers(self) -> pd.DataFrame:
+        return self._store.markers.assign(missing=self._store.markers["missing"] + len(self._names))
+
+    def read_chunk(self, chunk: int, line_start: int, line_stop: int, out: np.ndarray) -> None:
+        called = max(min(line_stop, self._store.n_lines) - line_start, 0)
+        if called:  # the spare bits of its last byte read as missing
+            self._store.read_chunk(chunk, line_start, line_start + called, out)
+        rest = (
+            width_of(self.encoding, n) for n in (called, min(line_stop, self.n_lines) - line_start)
+        )
+        out[: self.chunk_rows(chunk), slice(*rest)] = missing_value(self.encoding)

@@ -8,6 +8,7 @@ import os
 import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
+from itertools import permutations
 from typing import Any, Literal
 
 import numpy as np
@@ -20,10 +21,11 @@ from mvgs_storage.files.atomic import check_target, staged_store
 from mvgs_storage.files.folders import Location, folder_at
 from mvgs_storage.stores.datasets import chunk_length, read_array, write_array
 from mvgs_storage.stores.integrity import read_root, write_root
+from mvgs_storage.tables.cell_text import listed
 from mvgs_storage.tables.columns import Column, Table
 from mvgs_storage.tables.measurements import Measurements
 from mvgs_storage.tables.numbers import NumberReader
-from mvgs_storage.tables.reading import STACK_SHEETS, Request, Sieve, collect, read_table
+from mvgs_storage.tables.reading import STACK_SHEETS, Request, Sieve, collect, read_table, stacked
 from mvgs_storage.tables.text_blocks import Batch
 
 _KIND = "phenotypes"
@@ -137,6 +139,33 @@ def open_table(
     ):
         return open_phenotypes(source, Request.of(source, expected, only, memory, sieve))
     return read_table(source, expected=expected, only=only, memory=memory, sieve=sieve, **reading)
+
+
+def open_tables(source: Any, needed: Collection[str], **keywords: Any) -> Table:
+    """As `open_table`; a list of tables, each with the columns `needed`, is stacked by name."""
+    sources = list(source) if isinstance(source, list | tuple) else [source]
+    tables = {}
+    for number, own in enumerate(sources, 1):
+        name = str(own) if isinstance(own, str | os.PathLike) else f"table {number}"
+        if name in tables:
+            raise InputError(f"{name} is given twice, so its records would count twice.")
+        tables[name] = open_table(own, **keywords)
+    if len(tables) == 1:
+        return tables.popitem()[1]
+    if not tables:
+        raise InputError("The list of tables of records is empty.")
+    headers = {name: {c.casefold(): c for c in table.header} for name, table in tables.items()}
+    for (name, own), (other, theirs) in permutations(headers.items(), 2):
+        lacking, beyond = (
+            [a[key] for key in a if key not in b] for a, b in ((theirs, own), (own, theirs))
+        )
+        if lacking and (beyond or {key.casefold() for key in needed} & theirs.keys() - own.keys()):
+            raise InputError(
+                f"The tables' columns disagree: {name} lacks {listed(lacking)}, which {other} has"
+                + (f", and has {listed(beyond)}" if beyond else "")
+                + ". Name the same column alike in each, or add it empty."
+            )
+    return stacked(tables, " + ".join(tables), keywords["notes"], "table")
 
 
 def open_phenotypes(source: Any, request: Request) -> Table:

@@ -16,7 +16,7 @@ from mvgs_storage.tables.cell_text import BLANKS, cell_text, listed
 _NESTED = "(not a single value)"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Column:
     name: str
     cells: pa.ChunkedArray  # trimmed text, or numbers where the source has types
@@ -111,7 +111,7 @@ class Table:
 
 
 def spot(row_word: str, numbers: np.ndarray, sheets: pd.Categorical | None, row: int) -> str:
-    sheet = "" if sheets is None else f" of the sheet {sheets[row]!r}"
+    sheet = "" if sheets is None else f" of the {sheets.categories.name} {sheets[row]!r}"
     return f"{row_word} {numbers[row]}{sheet}"
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from contextlib import suppress
 from copy import copy
+from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
@@ -47,7 +48,7 @@ class NumberReader:
             raise InputError(f"The decimal mark is '.' or ',', not {decimal!r}.")
         self._table, self._notes, self._decimal = table, notes, decimal or table.decimal
         self.codes = MissingCodes.of((*missing, *table.missing))
-        self._marks: dict[int, str | None] = {}
+        self._marks: dict[Column, str | None] = {}
 
     def beside_traits(self) -> "NumberReader":
         """The reader for columns that are no traits, in which a plain --missing 0 is a value."""
@@ -72,11 +73,12 @@ class NumberReader:
     def read(self, column: Column, advice: str = "") -> np.ndarray:
         """float64, NaN where missing. Any other text is refused; `advice` ends that message."""
         values = np.empty(len(column.cells))
-        mark = self._mark(column) if column.is_text else "."
-        for rows, cells in column.pieces():
-            if column.is_text:
-                cells = self._parsed(column, rows.start, cells, mark, advice)
-            values[rows] = cells.to_numpy(zero_copy_only=False)
+        for first, part in self._parts(column):
+            mark = self._mark(column, first, part) if column.is_text else "."
+            for rows, cells in part.pieces():
+                if column.is_text:
+                    cells = self._parsed(column, first + rows.start, cells, mark, advice)
+                values[first:][rows] = cells.to_numpy(zero_copy_only=False)
         for code in self.codes.in_column(column.name):
             with suppress(ValueError):
                 values[values == float(code.replace(",", "."))] = np.nan
@@ -89,6 +91,14 @@ class NumberReader:
                 f"{cure}."
             )
         return values
+
+    def _parts(self, column: Column) -> list[tuple[int, Column]]:
+        """With their first rows. Stacked tables may each have their own decimal mark."""
+        sheets = self._table.sheets
+        if sheets is None or column.rows is not None or (np.diff(sheets.codes) < 0).any():
+            return [(0, column)]
+        starts = [0, *(np.flatnonzero(np.diff(sheets.codes)) + 1).tolist(), len(sheets)]
+        return [(a, Column(column.name, column.cells[a:b])) for a, b in pairwise(starts)]
 
     def _check_percentages(self, column: Column, values: np.ndarray) -> None:
         """Beside 11.3%, the number 0.5 may be half a percent or fifty."""
@@ -134,11 +144,11 @@ class NumberReader:
             f"if it stands for a missing value.{advice}"
         )
 
-    def _mark(self, column: Column) -> str:
-        if mark := self._decimal or self._evident_mark(column):
+    def _mark(self, column: Column, first: int, part: Column) -> str:
+        if mark := self._decimal or self._evident_mark(part):
             return mark
-        row = pc.index(pc.match_substring_regex(column.cells, _TWO_READINGS), True).as_py()
-        if row < 0:
+        row = first + pc.index(pc.match_substring_regex(part.cells, _TWO_READINGS), True).as_py()
+        if row < first:
             return "."
         seen = "," if "," in column.text(row) else "."
         semicolons = self._table.separator == ";"
@@ -166,16 +176,16 @@ class NumberReader:
 
     def _evident_mark(self, column: Column) -> str | None:
         """The mark of the first number that can be read in only one way."""
-        if id(column) not in self._marks:
-            self._marks[id(column)] = None
+        if column not in self._marks:
+            self._marks[column] = None
             chunks = column.cells.chunks if column.is_text else []
             for cells in [*(first[:100] for first in chunks[:1]), *chunks]:  # most tell at once
                 cells = self._without_missing(column, cells).drop_null()
                 point, comma = (pc.match_substring_regex(cells, _NUMBERS[m]) for m in ".,")
                 if (row := pc.index(pc.xor(point, comma), True).as_py()) >= 0:
-                    self._marks[id(column)] = "." if point[row].as_py() else ","
+                    self._marks[column] = "." if point[row].as_py() else ","
                     break
-        return self._marks[id(column)]
+        return self._marks[column]
 
 
 def _plain_numbers(cells: pa.Array) -> pa.Array | None:

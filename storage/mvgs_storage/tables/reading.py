@@ -206,11 +206,11 @@ def _from_workbook(
             layout, rows = book.table(title, hints, part.name)
             batches = row_batches(rows, part.name)
             tables[title] = _laid_out(layout, batches, part, notes, row_word="row")
-    return _stacked(tables, request.name, notes) if titles[1:] else tables[titles[0]]
+    return stacked(tables, request.name, notes) if titles[1:] else tables[titles[0]]
 
 
-def _stacked(tables: dict[str, Table], name: str, notes: Notes) -> Table:
-    """The sheets' rows one below the other. Columns are matched by name, not by position."""
+def stacked(tables: dict[str, Table], name: str, notes: Notes, word: str = _SHEET) -> Table:
+    """The sheets' or tables' rows one below the other. Columns are matched by name."""
     header: dict[str, str] = {}
     for table in tables.values():
         for column in table.header:
@@ -230,22 +230,27 @@ def _stacked(tables: dict[str, Table], name: str, notes: Notes) -> Table:
             part.cells.chunks if part else [pa.repeat("", table.n_rows)]
             for part, table in zip(found, tables.values(), strict=True)
         ]
-        columns.append(Column(column, pa.chunked_array(chain.from_iterable(parts))))
+        chunks = list(chain.from_iterable(parts))
+        if len({chunk.type for chunk in chunks}) > 1:  # as from DataFrames
+            chunks = [
+                pc.if_else(pc.is_null(c, nan_is_null=True), "", c.cast(pa.string())) for c in chunks
+            ]
+        columns.append(Column(column, pa.chunked_array(chunks)))
     if partial:
         notes.warn(
-            f"{name}: not every sheet has {listed(partial)}; the others' cells are taken as empty. "
-            "Name a column alike on all sheets if it is the same."
+            f"{name}: not every {word} has {listed(partial)}; the others' cells are empty. "
+            f"Name a column alike on all {word}s if it is the same."
         )
     codes = np.repeat(np.arange(len(tables)), [table.n_rows for table in tables.values()])
-    if _SHEET not in header:
-        header[_SHEET] = _SHEET
-        columns.append(Column(_SHEET, pa.chunked_array([pa.array(list(tables)).take(codes)])))
+    if word not in header:
+        header[word] = word
+        columns.append(Column(word, pa.chunked_array([pa.array(list(tables)).take(codes)])))
     numbers = np.concatenate([table.row_numbers for table in tables.values()])
-    sheets = pd.Categorical.from_codes(codes, pd.Index(list(tables), dtype=object))
+    sheets = pd.Categorical.from_codes(codes, pd.Index(list(tables), dtype=object, name=word))
     joined = {key: rows for table in tables.values() for key, rows in table.header_parts.items()}
-    return Table(
-        name, list(header.values()), columns, numbers, "row", sheets=sheets, header_parts=joined
-    )
+    missing = tuple(dict.fromkeys(code for table in tables.values() for code in table.missing))
+    details: dict[str, Any] = {"sheets": sheets, "header_parts": joined, "missing": missing}
+    return Table(name, list(header.values()), columns, numbers, "row", **details)
 
 
 def _from_frame(frame: pd.DataFrame, request: Request) -> Table:

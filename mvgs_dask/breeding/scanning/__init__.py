@@ -1,0 +1,1 @@
+"""Testing every marker under a fitted model."""

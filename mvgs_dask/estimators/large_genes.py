@@ -1,0 +1,144 @@
+"""Large genes: found among the markers, and given a variance of their own.
+
+The marker effects of a fit show which markers may be such. For those few, with R their dosages in
+a trait's records, Q = R'P R and s = R'P y give exact tests. A gene that passes has the variance
+b^2 - 1 / Q_jj, which is the likeliest, and so the effect (Q + 1 / variances)^-1 s. The model is
+then fitted again to y - R b, whose smaller genetic variance may uncover further genes.
+"""
+
+from contextlib import closing
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from mvgs_dask.estimators.problem import Estimator, Genes, Problem, Solution
+from mvgs_dask.markers.operator import MarkerMatrix
+from mvgs_dask.relationships.stored_markers import reference_rows
+from mvgs_dask.solvers.choosing import choose
+from mvgs_dask.solvers.interface import LIKELIHOOD_ROUTES, Likelihood
+from mvgs_storage.common.errors import Notes
+from mvgs_storage.tables.cell_text import listed
+
+_FALSE_ALARMS = 0.05  # in a fit, over all markers and traits
+_SCREEN = 0.85  # of the least z, by the rough test
+_LEAST_SHARE = 0.03  # of the genetic variance; the other markers do as well for a smaller gene
+_MOST_REFITS, _MOST_REGIONS, _IN_A_REGION, _MOST_SCREENED = 3, 6, 3, 200
+_SAME_REGION, _SAME_MARKER = 0.5, 0.99  # correlations
+_MEDIAN_DEVIATION, _ACCURACY = 0.6745, 0.01
+
+Pairs = list[tuple[int, int]]  # a marker's stored row, and a trait's code
+
+
+def with_large_genes(estimate: Estimator, problem: Problem) -> Solution:
+    """The estimator's solution; and if the records show large genes, that of a model with them."""
+    solution, design, panel = estimate(problem), problem.design, problem.relationships[0].panel
+    assert panel is not None
+    n_tests = np.count_nonzero(panel.source.variances) * problem.model.sizes.traits
+    least_z = -special.ndtri(_FALSE_ALARMS / n_tests / 2)
+    pairs, effects = Pairs(), np.zeros(0)
+    again = replace(problem, notes=Notes(silent=True), checkpoints=None, start_effects=None)
+    for round_ in range(_MOST_REFITS + 1):
+        is_open = solution.converged and round_ < _MOST_REFITS
+        tried = (
+            pairs + [p for p in _screened(problem, solution, least_z) if p not in pairs] * is_open
+        )
+        if not tried:
+            return solution
+        dosages = _dosages(problem, tried)
+        projected = _projected(problem, solution, dosages)
+        information = dosages.T @ projected
+        scores = (
+            dosages.T @ solution.effects.weighted_residuals + information[:, : len(pairs)] @ effects
+        )
+        chosen = _passing(information, scores, len(pairs), least_z)
+        if len(chosen) == len(pairs):
+            break
+        pairs = [tried[at] for at in chosen]
+        effects = _shrunk(information[np.ix_(chosen, chosen)], scores[chosen])
+        left = replace(design, value=design.value - dosages[:, chosen] @ effects)
+        refit = estimate(replace(again, design=left, start=solution.variances))
+        solution = replace(refit, details=solution.details | refit.details)
+    if not pairs:
+        return solution
+    rows, traits = np.transpose(pairs)
+    names = panel.store.markers["id"].to_numpy()[rows]
+    found = [
+        f"{name} ({design.traits[design.trait_codes == code][0]})"
+        for name, code in zip(names, traits, strict=True)
+    ]
+    problem.notes.inform(f"Large genes, with variances of their own: {listed(found, 8)}.")
+    by_column = effects[:, None] * (traits[:, None] == design.trait_codes)
+    genes = Genes(rows, by_column, projected[:, : len(pairs)] @ effects)
+    return replace(solution, genes=genes, details=solution.details | {"large_genes": found})
+
+
+def _screened(problem: Problem, solution: Solution, least_z: float) -> Pairs:
+    """The best few markers of each region that stands out among a trait's marker effects."""
+    first, design = problem.relationships[0], problem.design
+    assert (panel := first.panel) is not None
+    effects, variances = first.marker_effects(solution.effects.related[0]), panel.source.variances
+    means = design.trait_codes[:, None] == np.arange(problem.model.sizes.traits)
+    means, varying, found = means / means.sum(axis=0), np.flatnonzero(variances > 0), []
+    for trait, weights in enumerate(means.T):
+        rough = (effects @ weights.astype(effects.dtype))[varying] / np.sqrt(variances[varying])
+        spread = max(float(np.median(np.abs(rough))) / _MEDIAN_DEVIATION, 1e-30)
+        # A marker's prior variance over that of its estimate undoes the shrinkage.
+        prior = weights @ solution.variances.genetic[0] @ weights / panel.total_variance
+        z, least = np.abs(rough) / spread, spread * np.sqrt(_LEAST_SHARE * panel.total_variance)
+        least = max(_SCREEN * least_z, least / max(prior, 1e-30) ** 0.5)
+        found += [(z[at], varying[at], trait) for at in np.flatnonzero(z > least)]
+    found = sorted(found, reverse=True)[:_MOST_SCREENED]
+    return _by_region(panel, [(int(row), trait) for _, row, trait in found]) if found else []
+
+
+def _by_region(panel: MarkerMatrix, pairs: Pairs) -> Pairs:
+    rows, traits = np.transpose(pairs)
+    calls = panel.dosages(rows, reference_rows(panel.n_lines, 2000))
+    calls /= np.maximum(np.linalg.norm(calls, axis=0), 1e-30)
+    linked, regions = np.abs(calls.T @ calls) * (traits[:, None] == traits), list[list[int]]()
+    for at in range(len(pairs)):
+        region = next((own for own in regions if linked[at, own[0]] > _SAME_REGION), None)
+        if region is None:
+            regions.append([at])
+        elif len(region) < _IN_A_REGION and linked[at, region].max() < _SAME_MARKER:
+            region.append(at)
+    return [pairs[at] for region in regions[:_MOST_REGIONS] for at in region]
+
+
+def _dosages(problem: Problem, pairs: Pairs) -> np.ndarray:
+    """R: observations x pairs."""
+    design, (rows, traits) = problem.design, np.transpose(pairs)
+    own = design.trait_codes[design.column, None] == traits
+    return problem.relationships[0].gene_dosages(rows)[design.line] * own
+
+
+def _projected(problem: Problem, solution: Solution, vectors: np.ndarray) -> np.ndarray:
+    task = replace(problem.given(solution.variances), routes=LIKELIHOOD_ROUTES)
+    plan = choose(task.task(n_variates=vectors.shape[1]), "Testing for large genes")
+    with closing(plan.build()) as solver:
+        assert isinstance(solved := solver.at(solution.variances, _ACCURACY), Likelihood)
+        return solved.project(vectors)
+
+
+def _passing(information: np.ndarray, scores: np.ndarray, n_kept: int, least_z: float) -> list[int]:
+    """The first `n_kept`; and then, best first, each that passes given those before it."""
+    information, scores, chosen = (information + information.T) / 2, scores.copy(), list[int]()
+    least = 0.05 * information.diagonal() + 1e-9  # what is less, the others have explained
+    while True:
+        squares = scores**2 / np.maximum(information.diagonal(), least)
+        best = len(chosen) if len(chosen) < n_kept else int(squares.argmax())
+        if len(chosen) >= n_kept and squares[best] < least_z**2:
+            return chosen
+        chosen.append(best)
+        slopes = information[best] / max(information[best, best], 1e-30)
+        scores, information = (
+            scores - slopes * scores[best],
+            information - np.outer(slopes, information[best]),
+        )
+
+
+def _shrunk(information: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    errors = np.linalg.inv(information)
+    variances = np.maximum((errors @ scores) ** 2 - errors.diagonal(), 1e-12)
+    return np.linalg.solve(information + np.diag(1 / variances), scores)
