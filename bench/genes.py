@@ -44,7 +44,7 @@ def simulated(seeds: int) -> None:
             random = np.random.default_rng(seed)
             lines = np.sort(random.choice(store.n_lines, n_lines, replace=False))
             calls, new = every[lines], random.random(n_lines) < 0.25
-            own = mvgs.open_genotypes(pd.DataFrame((calls - calls.min(axis=0)).round(), lines))
+            own = mvgs.open_genotypes(pd.DataFrame(calls - every.min(axis=0), lines).clip(0, 2))
             truth = _trait(random, calls, 3 * n_large)
             y = np.where(new, np.nan, truth + random.normal(size=n_lines))
             fit, results = partial(mvgs.fit, own, pd.DataFrame({"id": lines, "y": y}).dropna()), {}

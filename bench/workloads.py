@@ -189,10 +189,13 @@ def comparing(folder: Path, random: np.random.Generator, animals: int) -> Job:
 
 
 def mating(folder: Path, random: np.random.Generator, females: int, genotyped: bool) -> Job:
-    """Of the youngest generation, with a male for each 50 females."""
+    """Of the youngest generation, with 200 males."""
     job = herd(folder, random, 8 * females, 4, 2 * females * genotyped, reliability="none")
-    young, options = np.arange(6 * females, 8 * females), {"max_uses": 100, "max_inbreeding": 0.04}
-    sides = {"males": young[: females // 50], "females": young[females:]}
+    young, options = (
+        np.arange(6 * females, 8 * females),
+        {"max_uses": females // 100, "max_inbreeding": 0.04},
+    )
+    sides = {"males": young[:200], "females": young[females:]}
     lists = {
         name: _written(pd.DataFrame({"id": rows}).map("A{}".format), folder / f"{name}.csv")
         for name, rows in sides.items()

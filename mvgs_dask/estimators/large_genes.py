@@ -1,9 +1,10 @@
 """Large genes: found among the markers, and given a variance of their own.
 
-The marker effects of a fit show which markers may be such. For those few, with R their dosages in
-a trait's records, Q = R'P R and s = R'P y give exact tests. A gene that passes has the variance
-b^2 - 1 / Q_jj, which is the likeliest, and so the effect (Q + 1 / variances)^-1 s. The model is
-then fitted again to y - R b, whose smaller genetic variance may uncover further genes.
+The marker effects of a fit show which markers may be such. For those few, R holds their dosages in
+a trait's records, times each column's slope on the trait's mean breeding value. Then Q = R'P R and
+s = R'P y give exact tests. A gene that passes has the variance b^2 - 1 / Q_jj, which is the
+likeliest, and so the effect (Q + 1 / variances)^-1 s. The model is then fitted again to y - R b,
+whose smaller genetic variance may uncover further genes.
 """
 
 from contextlib import closing
@@ -25,7 +26,7 @@ _SCREEN = 0.85  # of the least z, by the rough test
 _LEAST_SHARE = 0.03  # of the genetic variance; the other markers do as well for a smaller gene
 _MOST_REFITS, _MOST_REGIONS, _IN_A_REGION, _MOST_SCREENED = 3, 6, 3, 200
 _SAME_REGION, _SAME_MARKER = 0.5, 0.99  # correlations
-_MEDIAN_DEVIATION, _ACCURACY = 0.6745, 0.01
+_MEDIAN_DEVIATION, _ACCURACY, _SETTLED = 0.6745, 0.01, 0.05
 
 Pairs = list[tuple[int, int]]  # a marker's stored row, and a trait's code
 
@@ -36,7 +37,7 @@ def with_large_genes(estimate: Estimator, problem: Problem) -> Solution:
     assert panel is not None
     n_tests = np.count_nonzero(panel.source.variances) * problem.model.sizes.traits
     least_z = -special.ndtri(_FALSE_ALARMS / n_tests / 2)
-    pairs, effects = Pairs(), np.zeros(0)
+    pairs, effects, slopes = Pairs(), np.zeros(0), _slopes(problem, solution)
     again = replace(problem, notes=Notes(silent=True), checkpoints=None, start_effects=None)
     for round_ in range(_MOST_REFITS + 1):
         is_open = solution.converged and round_ < _MOST_REFITS
@@ -45,22 +46,22 @@ def with_large_genes(estimate: Estimator, problem: Problem) -> Solution:
         )
         if not tried:
             return solution
-        dosages = _dosages(problem, tried)
+        dosages = _dosages(problem, tried, slopes)
         projected = _projected(problem, solution, dosages)
         information = dosages.T @ projected
         scores = (
             dosages.T @ solution.effects.weighted_residuals + information[:, : len(pairs)] @ effects
         )
         chosen = _passing(information, scores, len(pairs), least_z)
-        if len(chosen) == len(pairs):
+        if not chosen:
+            return solution
+        better = _shrunk(information[np.ix_(chosen, chosen)], scores[chosen])
+        if len(chosen) == len(pairs) and (not is_open or np.allclose(better, effects, _SETTLED)):
             break
-        pairs = [tried[at] for at in chosen]
-        effects = _shrunk(information[np.ix_(chosen, chosen)], scores[chosen])
+        pairs, effects = [tried[at] for at in chosen], better
         left = replace(design, value=design.value - dosages[:, chosen] @ effects)
         refit = estimate(replace(again, design=left, start=solution.variances))
         solution = replace(refit, details=solution.details | refit.details)
-    if not pairs:
-        return solution
     rows, traits = np.transpose(pairs)
     names = panel.store.markers["id"].to_numpy()[rows]
     found = [
@@ -68,9 +69,16 @@ def with_large_genes(estimate: Estimator, problem: Problem) -> Solution:
         for name, code in zip(names, traits, strict=True)
     ]
     problem.notes.inform(f"Large genes, with variances of their own: {listed(found, 8)}.")
-    by_column = effects[:, None] * (traits[:, None] == design.trait_codes)
+    by_column = effects[:, None] * slopes[traits]
     genes = Genes(rows, by_column, projected[:, : len(pairs)] @ effects)
     return replace(solution, genes=genes, details=solution.details | {"large_genes": found})
+
+
+def _slopes(problem: Problem, solution: Solution) -> np.ndarray:
+    """Traits x columns: how a gene shows in each, for a mean effect of 1 over its trait's."""
+    own = problem.design.trait_codes == np.arange(problem.model.sizes.traits)[:, None]
+    slopes = own @ solution.variances.genetic[0] * own + 1e-12 * own
+    return slopes * (own.sum(axis=1) / slopes.sum(axis=1))[:, None]
 
 
 def _screened(problem: Problem, solution: Solution, least_z: float) -> Pairs:
@@ -106,10 +114,10 @@ def _by_region(panel: MarkerMatrix, pairs: Pairs) -> Pairs:
     return [pairs[at] for region in regions[:_MOST_REGIONS] for at in region]
 
 
-def _dosages(problem: Problem, pairs: Pairs) -> np.ndarray:
+def _dosages(problem: Problem, pairs: Pairs, slopes: np.ndarray) -> np.ndarray:
     """R: observations x pairs."""
     design, (rows, traits) = problem.design, np.transpose(pairs)
-    own = design.trait_codes[design.column, None] == traits
+    own = slopes[traits].T[design.column]
     return problem.relationships[0].gene_dosages(rows)[design.line] * own
 
 
