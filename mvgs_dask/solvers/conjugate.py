@@ -45,7 +45,8 @@ _ERROR_PER_RESIDUAL = 20  # the effects' relative error, at most, for the equati
 _LEAST_RESIDUAL = 1e-7  # products with markers are in single precision
 _MOST_RANK, _MOST_LEADING, _MOST_BATCH = 64, 10_000_000, 64
 _COLUMNS_AT_ONCE = 160  # in one pass over the genotypes
-_STREAM = 13
+_NARROWEST = 12  # a product with fewer columns takes as long, since it waits for memory
+_SETTLING, _STREAM = 4, 13
 
 Images = dict[int, np.ndarray]  # A Z'x of each related term: levels x vectors x K
 
@@ -124,7 +125,9 @@ class ConjugateGradients(Solver):
             self._steps, self._whole = self.steps(
                 self.padded(self.layout.design.value), self.solution
             )
-            self._norms = reduce_residuals(self._steps, reduction, self.accuracy**2 * self._whole)
+            # Simulated trials lag as the records do. Other expectations need settled effects.
+            share = reduction if self.task.samples else reduction**_SETTLING
+            self._norms = reduce_residuals(self._steps, share, self.accuracy**2 * self._whole)
         self._images = None
         left = float(np.sqrt(self._norms[0] / max(self._whole[0], 1e-300)))
         return IteratedLikelihood(self, variances, reduction, left / self.accuracy)
@@ -360,12 +363,13 @@ def _plan(task: Task, settings: Settings, build: Callable[[], Solver]) -> Plan:
     tables = (
         sum(min(n, sizes.observations) for n in sizes.levels) + 6 * sizes.tested
     ) * sizes.components
-    step = sizes.components * (product + 4 * sizes.tested * settings.rank)
+    width = max(sizes.components, _NARROWEST / (1 + task.samples))
+    step = width * (product + 4 * sizes.tested * settings.rank)
     step += tables * (PER_ELEMENT + sizes.columns / 2) + 3e6
     step += sizes.observations * (10 * PER_ELEMENT + 40 * sizes.traits)
     tenfold = max((own.conjugate_steps for own in related), default=5) * step
     work = task.of_variates(sizes.observations)[0] + 100 * sizes.columns**3
-    work += (1 + task.samples) * tenfold * (2 if task.n_variates else 0.6)
+    work += (1 + task.samples) * tenfold * (0.6 if task.samples and not task.n_variates else 2)
     setup = task.layout.forming_work * settings.hold + 3 * settings.rank * product
     words = "conjugate gradients" + f" with {task.samples} Monte Carlo samples" * bool(task.samples)
     stores = [own.store for own in streamed if own.store]

@@ -5,6 +5,7 @@ from itertools import combinations, product
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.optimize import linear_sum_assignment
 
 import mvgs_dask as mvgs
 from mvgs_dask.breeding.crossing.mating_plan import best_plan
@@ -79,6 +80,17 @@ def test_a_set_with_limited_uses_is_the_best_of_all(seed):
         if (np.bincount(pairs[list(own)].ravel(), minlength=7) <= uses).all()
     )
     assert (len(found), worth[found].sum()) == pytest.approx(best)
+
+
+def test_a_plan_for_many_females_is_the_best_assignment():
+    random = np.random.default_rng(0)
+    merit, spread = random.normal(size=720), random.gamma(10, 0.01, 720)
+    pairs = np.array(list(product(range(20), range(20, 720))))
+    worth = merit[pairs].sum(axis=1) + np.sqrt(spread[pairs].sum(axis=1))
+    found = best_plan(pairs, worth, np.repeat([50, 1], [20, 700]), 700)
+    places = worth.reshape(20, 700).repeat(50, axis=0)
+    best = places[linear_sum_assignment(places, maximize=True)].sum()
+    assert len(found) == 700 and worth[found].sum() == pytest.approx(best, abs=1e-3)
 
 
 def test_uses_stay_limited_when_diversity_is_weighed(fit):

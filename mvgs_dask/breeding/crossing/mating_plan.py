@@ -12,25 +12,15 @@ from scipy import optimize, sparse
 from mvgs_storage.common.errors import logger
 
 _SHORTFALL = 1e3  # the cost of each cross too few, in ranges of usefulness
-_ROUNDING, _MANY_PAIRS = 1e-7, 500_000
+_ROUNDING, _MANY_PAIRS = 3e-7, 500_000
+_MANY_FEMALES, _THINNING, _SPARE = 300, 4, 7
 
 
 def best_plan(pairs: np.ndarray, worth: np.ndarray, uses: np.ndarray, number: int) -> np.ndarray:
     """Positions among `pairs` (crosses x 2): `number` of them, or as many as `uses` allow."""
     worth = (worth - worth.max()) / (np.ptp(worth) or 1) + _SHORTFALL
-    held = np.zeros(len(pairs), bool)
-    # A first guess at the parents' prices leaves what is particular to each pair.
-    gain = worth - _merits(pairs, worth, len(uses))[pairs].sum(axis=1)
-    new, limits = _favoured(pairs, gain, np.arange(len(pairs)), uses), np.append(uses, number)
-    while len(new):
-        held[new] = True
-        used = _usage(pairs[held], len(uses))
-        best = optimize.linprog(-worth[held], used, limits, bounds=(0, 1), method="highs-ipm")
-        prices = best.ineqlin.marginals
-        gain = worth + prices[pairs[:, 0]] + prices[pairs[:, 1]] + prices[-1]
-        new = _favoured(pairs, gain, np.flatnonzero((gain > _ROUNDING) & ~held), uses)
-        if len(pairs) > _MANY_PAIRS:
-            logger.info(f"Planning the matings: {len(new):,} more pairs to try")
+    limits = np.append(uses, number)
+    held, best, gain = _relaxed(pairs, worth, limits)
     taken = best.x
     if np.abs(taken - taken.round()).max() > 1e-4:
         whole = _whole(pairs[held], worth[held], limits)
@@ -39,9 +29,40 @@ def best_plan(pairs: np.ndarray, worth: np.ndarray, uses: np.ndarray, number: in
     return np.flatnonzero(held)[taken > 0.5]
 
 
-def _merits(pairs: np.ndarray, worth: np.ndarray, size: int) -> np.ndarray:
-    counts = np.bincount(pairs.ravel(), minlength=size)
-    return np.bincount(pairs.ravel(), worth.repeat(2), size) / np.maximum(counts, 1)
+def _relaxed(
+    pairs: np.ndarray, worth: np.ndarray, limits: np.ndarray
+) -> tuple[np.ndarray, optimize.OptimizeResult, np.ndarray]:
+    """Which pairs the programme came to hold, its solution, and each pair's gain at its prices."""
+    held, gain = np.zeros(len(pairs), bool), _first_gains(pairs, worth, limits)
+    new = _favoured(pairs, gain, np.arange(len(pairs)), limits)
+    while len(new):
+        held[new] = True
+        used = _usage(pairs[held], len(limits) - 1)
+        best = optimize.linprog(-worth[held], used, limits, bounds=(0, 1), method="highs-ipm")
+        prices = best.ineqlin.marginals
+        gain = worth + prices[pairs[:, 0]] + prices[pairs[:, 1]] + prices[-1]
+        # Pairs that nearly gain come too, or the prices would swing from one tie to the next.
+        most = gain.max(where=~held, initial=0)
+        near = np.flatnonzero((gain > -most) & ~held & (most > _ROUNDING))
+        new = _favoured(pairs, gain, near, limits)
+        if len(pairs) > _MANY_PAIRS:
+            logger.info(f"Planning the matings: {len(new):,} more pairs to try")
+    return held, best, gain
+
+
+def _first_gains(pairs: np.ndarray, worth: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    """Many females share the prices that the males fetch in a plan for a sample of them."""
+    males, females = np.unique(pairs[:, 0]), np.unique(pairs[:, 1])
+    are_many = len(females) > _MANY_FEMALES and (limits[females] == 1).all()
+    if not are_many or np.isin(males, females).any():
+        first, second = (pd.Series(worth).groupby(side).transform("mean") for side in pairs.T)
+        return (worth - first - second).to_numpy()
+    sample = np.random.default_rng(0).permutation(females)[::_THINNING]
+    some, scaled = np.isin(pairs[:, 1], sample), limits * len(sample) / len(females)
+    scaled[females] = 1
+    prices = _relaxed(pairs[some], worth[some], scaled)[1].ineqlin.marginals
+    gain = pd.Series(worth + prices[pairs[:, 0]])
+    return (gain - gain.groupby(pairs[:, 1]).transform("max")).to_numpy()
 
 
 def _favoured(
@@ -53,7 +74,7 @@ def _favoured(
     among = among[np.argsort(-gain[among].round(9), kind="stable")]
     parents = pairs[among].ravel()
     rank = pd.Series(parents).groupby(parents).cumcount().to_numpy()
-    return among[(rank <= uses[parents]).reshape(-1, 2).any(axis=1)]
+    return among[(rank < uses[parents] + _SPARE).reshape(-1, 2).any(axis=1)]
 
 
 def _usage(pairs: np.ndarray, size: int) -> sparse.csc_array:

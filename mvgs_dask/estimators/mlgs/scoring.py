@@ -34,10 +34,10 @@ from mvgs_storage.common.errors import InputError
 from mvgs_storage.common.resources import require
 
 _TYPICAL_STEPS = 12
-_EXACT_WORK = 1e10  # operations up to which the traces are always exact
+_EXACT_WORK = 6e10  # operations up to which the traces are always exact
 _SIMULATED_VALUES, _SAMPLES = 5e5, (2, 50)  # in all simulated trials; the least and most trials
 _BIRTHS = (2, 5)  # the steps at which factors may be born
-_FEW_PARAMETERS = 24
+_FEW_PARAMETERS = 24, 8  # for an exact solver, and for an iterative one
 _LAG, _LAG_IN_SDS, _LEAST_LAG = 0.5, 0.1, 3e-3  # of the gradient, its noise and its expectation
 _MEMORY = 4  # steps that are mixed
 _LEARNING = 12  # steps in which the priors' variances move; later they would only drift
@@ -258,11 +258,11 @@ class Scoring(VarianceUpdate):
         return Curvature(parameters, times, work, prior)
 
     def _average_information(self, solved: Solved) -> np.ndarray | None:
-        """REML's: where the solver is exact and the parameters few, or there is no other."""
+        """REML's: where the parameters are few, or there is no other."""
         parameters, size = self._parameters, len(self._parameters.vector)
         if not isinstance(solved, Likelihood):
             return None
-        if self._approximation and (solved.value is None or size > _FEW_PARAMETERS):
+        if self._approximation and size > _FEW_PARAMETERS[solved.value is None]:
             return None
         variates = np.zeros((solved.starts[-1], size))
         for term, changes in enumerate(zip(*parameters.changes(np.eye(size)), strict=True)):
