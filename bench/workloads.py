@@ -1,6 +1,7 @@
 """Seeded inputs for every feature, each with a usual size and the axes along which it grows."""
 
 from collections.abc import Callable
+from copy import deepcopy
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -172,8 +173,9 @@ def using(
 ) -> Job:
     """A command that takes a fit and further genotypes."""
     (folder / "new").mkdir()
-    model = _fitted(folder, trial(folder, random, markers=markers, kind="inbred"))
-    new = _stored(calls(random, candidates, markers, "inbred"), folder / "new")
+    model = _fitted(folder, trial(folder, deepcopy(random), markers=markers, kind="inbred"))
+    of_same_founders = calls(random, candidates, markers, "inbred").rename("N{}".format)
+    new = _stored(of_same_founders, folder / "new")
     if command == "select":
         return Job(command, [model], {"candidates": new})
     return Job(command, [model, new], {})

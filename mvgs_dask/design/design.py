@@ -43,7 +43,7 @@ class Dams(NamedTuple):
     of_lines: np.ndarray  # int32 into the lines; -1 if unknown
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Columns:
     """What the rows of a covariance stand for: each a trait in an environment, over its scale."""
 
@@ -70,7 +70,7 @@ class Columns:
         return pd.factorize(self.envs)[0]
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Design(Columns):
     """N observations (one trait of one record each), sorted by column, then by line.
 

@@ -6,6 +6,7 @@ maternal effect. Results are *read* off the components, as linear combinations.
 """
 
 from dataclasses import dataclass, replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -15,6 +16,9 @@ from mvgs_storage.common.errors import InputError
 
 MATERNAL = ":maternal"  # after a trait's name
 _MOST_COMPONENTS = 30
+# They are as large as the records, so designs that differ only in their values share them.
+_MADE_FROM = ("line", "record", "starts", "scale", "curve", "dams")
+_MADE = WeakKeyDictionary[Design, dict[bool, tuple[Columns, Incidence]]]()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,6 +35,18 @@ def components_of(design: Design, maternal: bool = True) -> tuple[Columns, Incid
     """Of the genetic term, or without `maternal` of a line's own; None if they are the columns."""
     if design.curve is None and not (maternal and design.dams):
         return None
+    alike = (
+        made
+        for other, made in list(_MADE.items())
+        if all(getattr(other, name) is getattr(design, name) for name in _MADE_FROM)
+    )
+    made, maternal = _MADE.setdefault(design, next(alike, {})), maternal and bool(design.dams)
+    if maternal not in made:
+        made[maternal] = _components(design, maternal)
+    return made[maternal]
+
+
+def _components(design: Design, maternal: bool) -> tuple[Columns, Incidence]:
     (own, component, values), line = _own_parts(design), design.line[:, None]
     codes = np.repeat(line, values.shape[1], axis=1)
     if maternal and design.dams:

@@ -35,6 +35,7 @@ KNOT_SPACINGS = {
     _PLOTS: (1, 1),
 }
 LEAST_PLOTS = 20  # with positions, for a trait in a field to have a trend
+_MOST_CORRELATED = 6  # traits of a field; its few rows cannot tell the covariances of more
 _LEAST_SHARING = 1.5  # plots on a typical coefficient; with 1 the term is a second residual
 
 
@@ -46,6 +47,7 @@ def field_terms(design: Design, correlated: bool = False) -> Iterator[Term]:
     if (positions := design.positions) is None:
         return
     grid = positions.grid[design.record]
+    correlated &= np.bincount(design.env_codes).max() <= _MOST_CORRELATED
     opens = _opens_plot(design)
     n_plots = design.by_column(opens.astype(np.int32))
     placed = (grid[:, 0] != NOWHERE) & np.repeat(n_plots >= LEAST_PLOTS, design.counts)

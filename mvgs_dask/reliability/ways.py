@@ -48,4 +48,8 @@ def by_best_way(problem: Problem, ways: list[Way], method: str) -> xr.Dataset:
         notes.warn(f"Reliabilities were left out: they need {format_size(lacking)} more --memory.")
         return xr.Dataset()
     problem.say("Computing approximate reliabilities")
-    return approximate.compute()
+    try:
+        return approximate.compute()
+    except TooLittleMemory as refusal:  # which must not cost the fit
+        notes.warn(f"Reliabilities were left out. {refusal}")
+        return xr.Dataset()

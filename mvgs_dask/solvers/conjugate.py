@@ -387,12 +387,13 @@ def _bytes(task: Task, settings: Settings) -> float:
     of_lines, n_traits = 8.0 * size * sizes.tested, sizes.traits
     directions = min(MOST_DIRECTIONS, size) * (sizes.records > sizes.tested)
     streamed = (sizes.related - sizes.held) * (not settings.hold)
-    widest = min(max(size * settings.batch, settings.rank), _COLUMNS_AT_ONCE)
+    of_column = streamed * (24.0 * sizes.lines + 12 * sizes.markers)
+    step = 6 * vector + 2 * max(tables) + sizes.related * of_lines
+    step = step * settings.batch + of_column * min(size * settings.batch, _COLUMNS_AT_ONCE)
     parts = {
         "solutions, X and the levels' codes": (4 + len(terms) / 2 + 1.5 * task.samples) * vector,
         "the trials' unit effects": task.samples * sum(tables) / 2,
-        "vectors of a step": 6 * vector * settings.batch,
-        "tables of a step": (2 * max(tables) + sizes.related * of_lines) * settings.batch,
+        "a step, or finding the eigenvectors": max(step, of_column * settings.rank),
         "setting up the preconditioner": directions * (vector + 2 * of_lines),
         "leading eigenvectors": 16.0 * sizes.tested * settings.rank,
         "slots and patterns": 4.0 * sizes.records * (n_traits + 1),
@@ -402,7 +403,6 @@ def _bytes(task: Task, settings: Settings) -> float:
         + 24 * sum(own.matrix.nnz for own in task.model.design.fixed),
         "relationships": 4.0 * sizes.tested**2 * (sizes.related - streamed),
         "forming them": task.layout.forming_bytes * settings.hold,
-        "streamed products": streamed * widest * (24.0 * sizes.lines + 12 * sizes.markers),
         "variates": task.of_variates(sizes.observations)[1] * bool(task.n_variates),
         "compiled code": loading_bytes(),
     }
