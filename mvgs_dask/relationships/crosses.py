@@ -170,6 +170,7 @@ class CrossTerm(Relationship):
     """A combining ability, between the hybrids of a fit. Its mean diagonal is 1."""
 
     stored_as = ("gca", "female_gca", "male_gca", "sca")
+    held = False
     pools: tuple[Pool, Pool]  # that relate the females, and the males
 
     def __init__(self, name: str, female: Pool, male: Pool) -> None:
@@ -226,7 +227,6 @@ class GeneralAbility(CrossTerm):
     """A = Z K Z', where Z counts each member of a pool among a hybrid's parents."""
 
     centred = True
-    held = False
     known_by_spectrum = False  # the two sides overlap in any incomplete factorial
 
     def __init__(self, name: str, pool: Pool) -> None:
@@ -246,6 +246,10 @@ class GeneralAbility(CrossTerm):
 
     def product(self, coefficients: np.ndarray) -> np.ndarray:
         return (self.pool.kernel @ self.by_member(coefficients))[self._places].sum(axis=0)
+
+    @property
+    def product_work(self) -> float:
+        return 4.0 * self.pool.kernel.size + 300 * self._places.size
 
     def thin_root(self, rows: np.ndarray) -> np.ndarray:
         return pivoted_root(self.pool.kernel / self._unit)[self._places[:, rows]].sum(axis=0)
@@ -292,8 +296,38 @@ class SpecificAbility(CrossTerm):
         return [sparse.csr_array((column, cells), shape) for column in values]
 
     def product(self, coefficients: np.ndarray) -> np.ndarray:
-        related = [pool.kernel for pool in self.pools]
-        return specific_values(related, self.by_members(coefficients), self._females, self._males)
+        related = [pool.kernel.astype(coefficients.dtype, copy=False) for pool in self.pools]
+        tables = self.by_members(coefficients)
+        return specific_values(related, tables, self._females, self._males)
+
+    @property
+    def product_work(self) -> float:
+        females, males = (len(pool.members) for pool in self.pools)
+        return 4.0 * females * males**2 + self.n_levels * (10 * females + 3000) + 5e6
+
+    def sampler(self, rows: np.ndarray) -> Sampler:
+        if np.prod([len(pool.members) for pool in self.pools]) > _SPARSEST_GRID * len(rows):
+            return super().sampler(rows)
+        roots = [pivoted_root(pool.kernel.astype(np.float32)) for pool in self.pools]
+        roots[0] /= (self._unit * len(self._orders)) ** 0.5
+        return _OnGrid(roots, [(first[rows], second[rows]) for first, second in self._orders])
+
+
+@dataclass(frozen=True)
+class _OnGrid:
+    """Draws the specific abilities of all females x males, and takes those of some crosses."""
+
+    roots: list[np.ndarray]  # of F and M
+    orders: list[tuple[np.ndarray, np.ndarray]]
+
+    @property
+    def size(self) -> int:
+        return self.roots[0].shape[1] * self.roots[1].shape[1]
+
+    def __call__(self, standard: np.ndarray) -> np.ndarray:
+        left, right = self.roots
+        grid = left @ standard.T.reshape(-1, left.shape[1], right.shape[1]) @ right.T
+        return np.sum([grid[:, first, second] for first, second in self.orders], axis=0).T
 
 
 def specific_values(

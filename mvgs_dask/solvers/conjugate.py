@@ -67,8 +67,9 @@ def product_among(relationship: Relationship, rows: np.ndarray, hold: bool) -> C
     def streamed(values: np.ndarray) -> np.ndarray:
         columns = values.reshape(len(values), -1)
         result = np.empty(columns.shape, values.dtype)
+        dtype = values.dtype if relationship.has_precision else np.float32
         for batch in row_tiles(columns.shape[1], 1, _COLUMNS_AT_ONCE):
-            everyone = np.zeros((relationship.n_levels, batch.stop - batch.start), values.dtype)
+            everyone = np.zeros((relationship.n_levels, batch.stop - batch.start), dtype)
             everyone[rows] = columns[:, batch]
             result[:, batch] = relationship.product(everyone)[rows]
         return result.reshape(values.shape)

@@ -130,3 +130,14 @@ def test_products_and_roots_agree_with_the_elements(seed, n_parents, shift, n_ab
         if (root := term.thin_root(hybrids)) is not None:
             np.testing.assert_allclose(root @ root.T, matrix, atol=1e-8)
             np.testing.assert_allclose(matrix.sum(axis=0), 0, atol=1e-8)
+
+
+@pytest.mark.parametrize("diallel", [False, True])
+def test_draws_of_each_term_have_its_covariance(diallel):
+    crosses = np.random.default_rng(0).integers(0, 8, (2, 30)) + [[0], [8 * (not diallel)]]
+    genomic = trials.relationship(EVERYONE[:16])
+    for term in Parentage(NAMES[:16], genomic, np.ones(16, bool), crosses).terms():
+        rows = np.arange(0, 30, 2)
+        sampler = term.sampler(rows)
+        root = sampler(np.eye(sampler.size, dtype=np.float32))
+        np.testing.assert_allclose(root @ root.T, term.matrix(rows), atol=1e-4)

@@ -1,0 +1,51 @@
+"""Models of format 3, with their simulated inputs and what was made of each."""
+
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import mvgs_dask as mvgs
+
+MODELS = [
+    *("default", "genes", "weights", "means", "hybrids", "marker-curve"),
+    *("maternal", "curve", "threshold", "single-step"),
+]
+
+
+def results(name, model):
+    found = {"ranking": mvgs.select(model).sort_values("id").select_dtypes(float).to_numpy()}
+    if name == "hybrids":
+        found["new"] = model.predict_crosses("lines.csv")[["gebv", "genetic_value"]].to_numpy()
+    elif "parent_rows" in model.dataset:
+        found["new"] = model.predict(None, pedigree="calves.csv").to_numpy()
+        found["crosses"] = mvgs.cross(model, require="year>=3")["usefulness"].to_numpy()
+    elif name != "means":
+        found["new"] = model.predict_with_reliability("candidates.csv").to_dataarray().to_numpy()
+    if name in ("default", "genes", "weights", "single-step"):
+        calls = "animals.csv" if name == "single-step" else "lines.csv"
+        found["scan"] = mvgs.scan(model, calls)["z"].to_numpy()
+    return found
+
+
+@pytest.fixture(scope="module")
+def archive(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("format-3")
+    with zipfile.ZipFile(Path(__file__).with_name("format-3-models.zip")) as zipped:
+        zipped.extractall(folder)
+    return folder
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_model_opens_whole_and_gives_the_same_results(name, archive, monkeypatch):
+    monkeypatch.chdir(archive)
+    model, stored = mvgs.load_fit(f"{name}.zarr"), xr.open_zarr(f"{name}.zarr")
+    assert stored.attrs["format_version"] == 3
+    for variable in stored.variables:
+        np.testing.assert_array_equal(model.dataset[variable], stored[variable])
+    assert all(len(model.table(table).columns) for table in model.table_names)
+    expected = np.load("expected.npz")
+    for part, values in results(name, model).items():
+        np.testing.assert_allclose(values, expected[f"{name}-{part}"], atol=2e-3, rtol=1e-4)
