@@ -46,8 +46,7 @@ def compare(name: str, folder: Path) -> list[dict[str, Any]]:
     else:
         store = genotypes("wheat" if name == "bglr" else "soybean")
         trials = mvgs.simulate_trials(store, n_envs=4 if name == "bglr" else 40, fill=0.7)
-        records, long = trials.records, trials.true_values
-        truth = long.pivot(index=long.columns[0], columns="env", values="true_value")
+        records, truth = trials.records, trials.true_values.to_pandas()
         models, peers = {"mvgs": {}}, {"BGLR": (_MULTITRAIT, "result")}
     calls, lines, envs, results = dosages(store), store.lines, truth.columns, {}
     if name == "lme4":

@@ -7,7 +7,8 @@ likeliest, and so the effect (Q + 1 / variances)^-1 s. The model is then fitted 
 whose smaller genetic variance may uncover further genes.
 """
 
-from contextlib import closing
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -17,7 +18,7 @@ from mvgs_dask.estimators.problem import Estimator, Genes, Problem, Solution
 from mvgs_dask.markers.operator import MarkerMatrix
 from mvgs_dask.relationships.stored_markers import reference_rows
 from mvgs_dask.solvers.choosing import choose
-from mvgs_dask.solvers.interface import LIKELIHOOD_ROUTES, Likelihood
+from mvgs_dask.solvers.interface import LIKELIHOOD_ROUTES, SWEEP_ROUTES, Likelihood
 from mvgs_storage.common.errors import Notes
 from mvgs_storage.tables.cell_text import listed
 
@@ -41,13 +42,11 @@ def with_large_genes(estimate: Estimator, problem: Problem) -> Solution:
     again = replace(problem, notes=Notes(silent=True), checkpoints=None, start_effects=None)
     for round_ in range(_MOST_REFITS + 1):
         is_open = solution.converged and round_ < _MOST_REFITS
-        tried = (
-            pairs + [p for p in _screened(problem, solution, least_z) if p not in pairs] * is_open
-        )
-        if not tried:
+        regions = _screened(problem, solution, least_z) * is_open
+        if not (tested := _tested(again, estimate, solution, pairs, regions, slopes, least_z)):
             return solution
+        tried, projected = list(tested), np.column_stack(list(tested.values()))
         dosages = _dosages(problem, tried, slopes)
-        projected = _projected(problem, solution, dosages)
         information = dosages.T @ projected
         scores = (
             dosages.T @ solution.effects.weighted_residuals + information[:, : len(pairs)] @ effects
@@ -81,7 +80,7 @@ def _slopes(problem: Problem, solution: Solution) -> np.ndarray:
     return slopes * (own.sum(axis=1) / slopes.sum(axis=1))[:, None]
 
 
-def _screened(problem: Problem, solution: Solution, least_z: float) -> Pairs:
+def _screened(problem: Problem, solution: Solution, least_z: float) -> list[Pairs]:
     """The best few markers of each region that stands out among a trait's marker effects."""
     first, design = problem.relationships[0], problem.design
     assert (panel := first.panel) is not None
@@ -100,7 +99,7 @@ def _screened(problem: Problem, solution: Solution, least_z: float) -> Pairs:
     return _by_region(panel, [(int(row), trait) for _, row, trait in found]) if found else []
 
 
-def _by_region(panel: MarkerMatrix, pairs: Pairs) -> Pairs:
+def _by_region(panel: MarkerMatrix, pairs: Pairs) -> list[Pairs]:
     rows, traits = np.transpose(pairs)
     calls = panel.dosages(rows, reference_rows(panel.n_lines, 2000))
     calls /= np.maximum(np.linalg.norm(calls, axis=0), 1e-30)
@@ -111,7 +110,7 @@ def _by_region(panel: MarkerMatrix, pairs: Pairs) -> Pairs:
             regions.append([at])
         elif len(region) < _IN_A_REGION and linked[at, region].max() < _SAME_MARKER:
             region.append(at)
-    return [pairs[at] for region in regions[:_MOST_REGIONS] for at in region]
+    return [[pairs[at] for at in region] for region in regions[:_MOST_REGIONS]]
 
 
 def _dosages(problem: Problem, pairs: Pairs, slopes: np.ndarray) -> np.ndarray:
@@ -121,12 +120,55 @@ def _dosages(problem: Problem, pairs: Pairs, slopes: np.ndarray) -> np.ndarray:
     return problem.relationships[0].gene_dosages(rows)[design.line] * own
 
 
-def _projected(problem: Problem, solution: Solution, vectors: np.ndarray) -> np.ndarray:
-    task = replace(problem.given(solution.variances), routes=LIKELIHOOD_ROUTES)
-    plan = choose(task.task(n_variates=vectors.shape[1]), "Testing for large genes")
-    with closing(plan.build()) as solver:
+def _tested(
+    problem: Problem,
+    estimate: Estimator,
+    solution: Solution,
+    pairs: Pairs,
+    regions: list[Pairs],
+    slopes: np.ndarray,
+    least_z: float,
+) -> dict[tuple[int, int], np.ndarray]:
+    """P R of the pairs, and of the regions up to the first whose best marker falls short."""
+    found: dict[tuple[int, int], np.ndarray] = {}
+    if not (pairs or regions):
+        return found
+    with _projection(problem, estimate, solution) as project:
+
+        def add(some: Pairs) -> None:
+            if new := [pair for pair in some if pair not in found]:
+                found.update(zip(new, project(_dosages(problem, new, slopes)).T, strict=True))
+
+        add(pairs)
+        for best, *others in regions:
+            add([best])
+            dosages = _dosages(problem, [best], slopes)[:, 0]
+            score = dosages @ solution.effects.weighted_residuals
+            if best not in pairs and score**2 < (_SCREEN * least_z) ** 2 * (dosages @ found[best]):
+                break
+            add(others)
+    return found
+
+
+@contextmanager
+def _projection(
+    problem: Problem, estimate: Estimator, solution: Solution
+) -> Iterator[Callable[[np.ndarray], np.ndarray]]:
+    """P @ (observations x any), by a solver like the fit's own."""
+    problem = problem.given(solution.variances)
+
+    def by_sweeps(vectors: np.ndarray) -> np.ndarray:
+        designs = (replace(problem.design, value=own.copy()) for own in vectors.T)
+        solved = (estimate(replace(problem, design=own)).effects for own in designs)
+        return np.column_stack([own.weighted_residuals for own in solved])
+
+    if solution.route in SWEEP_ROUTES:
+        yield by_sweeps
+        return
+    task = replace(problem, routes=LIKELIHOOD_ROUTES).task(n_variates=_IN_A_REGION)
+    with closing(choose(task, "Testing for large genes").build()) as solver:
         assert isinstance(solved := solver.at(solution.variances, _ACCURACY), Likelihood)
-        return solved.project(vectors)
+        yield solved.project
 
 
 def _passing(information: np.ndarray, scores: np.ndarray, n_kept: int, least_z: float) -> list[int]:
