@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import legendre
 
-from mvgs_dask.design.fixed_columns import FixedModel
 from mvgs_storage.common.errors import InputError
 
 DEFAULT_ORDER, MOST_ORDER = 2, 6
@@ -27,13 +26,6 @@ class Curve:
         low, high = self.limits
         polynomials = legendre.legvander(2 * (values - low) / (high - low) - 1, self.order)
         return polynomials * np.sqrt(np.arange(self.order + 1) + 0.5)
-
-    def with_fixed_curve(self, fixed: FixedModel | None) -> FixedModel:
-        """The same polynomials as fixed effects, as far as the user's leave room for them."""
-        fixed = fixed or FixedModel((), {}, {})
-        for degree, values in enumerate(self.basis(self.values).T[1:], 1):
-            fixed = fixed.with_covariate(f"{self.name}[order {degree}]", values.copy())
-        return fixed
 
 
 def curve_of(

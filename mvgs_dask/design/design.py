@@ -2,16 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from mvgs_dask.design.curves import Curve
 from mvgs_dask.design.positions import Positions
-
-if TYPE_CHECKING:
-    from mvgs_dask.design.curves import Curve
 
 
 @dataclass(frozen=True)
@@ -90,7 +88,7 @@ class Design(Columns):
     # Per column, what weights of an extreme size were divided by; None if by nothing.
     weight_unit: np.ndarray | None = None
     positions: Positions | None = None  # of the plots in their fields, reached through `record`
-    curve: "Curve | None" = None  # likewise
+    curve: Curve | None = None  # likewise
     dams: Dams | None = None
     n_ungenotyped: int = 0  # the last of the `lines`
     has_own_effects: bool = False  # whether the user asked for any of `fixed`

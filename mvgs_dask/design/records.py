@@ -141,7 +141,9 @@ def _read_records(
     fixed = None if fixed is None else fixed_subset(fixed, rows)
     if options.curve is not None:
         curve = curve_of(options.curve, along[rows], options.order, options.at, options.sum)
-        fixed = curve.with_fixed_curve(fixed)
+        fixed = fixed or FixedModel((), {}, {})
+        for degree, own in enumerate(curve.basis(curve.values).T[1:], 1):
+            fixed = fixed.with_covariate(f"{curve.name}[order {degree}]", own.copy())
     records = Records(
         lines=lines,
         envs=env.categories.to_numpy(object),
@@ -283,7 +285,7 @@ def _match_lines(
     if strangers == "kept":
         counts = np.bincount(labels.codes[screen.usable], minlength=len(names))
         own = counts[pd.Index(names, dtype=object).get_indexer(added)]
-        added = added[most_recorded(own, np.count_nonzero(counts[positions >= 0]))]
+        added = added[most_recorded(own, int(np.count_nonzero(counts[positions >= 0])))]
     added = added[: len(added) * (strangers != "dropped")]
     if len(added):
         places = pd.Index(added, dtype=object).get_indexer(names).astype(np.int32)

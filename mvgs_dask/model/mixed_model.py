@@ -172,7 +172,7 @@ class MixedModel:
         """
         variances, parts = self.in_units(variances), {}
         for term in self.terms:
-            unit = term.relationship.mean_diagonal
+            unit: float | np.ndarray = term.relationship.mean_diagonal
             if not (term.by_line or term.key == RESIDUAL or self.has_components):
                 unit = self.unit_variances[term.key]
             parts[term.key] = unit * variances[term.key].diagonal()

@@ -68,6 +68,7 @@ class Incidence:
 
     def of_components(self, table: np.ndarray) -> np.ndarray:
         """Z u for a table of levels x components."""
+        assert self.values is not None
         return np.vecdot(table[self.codes, self.component], self.values)
 
     def squares(self) -> np.ndarray:

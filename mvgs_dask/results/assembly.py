@@ -100,9 +100,9 @@ def assemble(problem: Problem, solution: Solution) -> xr.Dataset:
         given = {name: own for name, own in vars(effects).items() if own is not None}
         effects = replace(effects, **{name: model.read(term, own) for name, own in given.items()})
         dataset = term.relationship.keep(dataset, effects, reported.scale, design.tested)
-    markers, effects = gene_effects(problem, solution)
+    markers, of_genes = gene_effects(problem, solution)
     if len(markers):
-        dataset = with_genes(dataset, first.relationship, markers, read(effects))
+        dataset = with_genes(dataset, first.relationship, markers, read(of_genes))
     return dataset.assign(solution.extras.data_vars)
 
 

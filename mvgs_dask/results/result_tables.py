@@ -190,8 +190,8 @@ def _entry_mean_heritability(dataset: xr.Dataset) -> np.ndarray:
 
 def _part_rows(dataset: xr.Dataset, matrices: dict[str, np.ndarray]) -> pd.DataFrame:
     """A curve's covariances are between its coefficients, the others between the columns."""
-    labels = (dataset[name].to_numpy() for name in ("part_trait", "part_env"))
-    return pd.concat(pair_rows(*labels, matrices)).dropna(subset=list(matrices), how="all")
+    traits, envs = (dataset[name].to_numpy() for name in ("part_trait", "part_env"))
+    return pd.concat(pair_rows(traits, envs, matrices)).dropna(subset=list(matrices), how="all")
 
 
 def _random_effect_table(dataset: xr.Dataset) -> pd.DataFrame:

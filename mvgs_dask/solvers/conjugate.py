@@ -364,7 +364,8 @@ def _plan(task: Task, settings: Settings, build: Callable[[], Solver]) -> Plan:
     tables = (
         sum(min(n, sizes.observations) for n in sizes.levels) + 6 * sizes.tested
     ) * sizes.components
-    width = max(sizes.components, _NARROWEST / (1 + task.samples))
+    are_dense = not any(own.has_precision for own in related)
+    width = max(sizes.components, are_dense * _NARROWEST / (1 + task.samples))
     step = width * (product + 4 * sizes.tested * settings.rank)
     step += tables * (PER_ELEMENT + sizes.columns / 2) + 3e6
     step += sizes.observations * (10 * PER_ELEMENT + 40 * sizes.traits)

@@ -41,6 +41,7 @@ _LINES_PER_COLUMN, _LINES_FOR_FACTORS = 30, 150  # in the smallest column
 _MOST_NAMED = 150  # columns; MLGS takes a named covariance whole, in a time that is cubic in them
 _MOST_FREE_COLUMNS = 3  # in which the parents of hybrids support a covariance for each ability
 _LEAST_GAP = 0.5  # genetic standard deviations
+_FEW_MEANS = 1e7  # lines x columns cubed
 _FEW_COLUMNS, _QUICK_REML = 4, 2e11  # and operations: a pedigree's usual evaluation
 
 
@@ -95,8 +96,10 @@ def _default_method(problem: Problem) -> tuple[str, str]:
     if problem.known is not None:
         return "mlgs", "the variances are known, so it only solves the equations"
     if options.covariance == "main" and problem.relationships[0].independent:
-        return "reml", "unrelated lines with one effect each have exact equations"
-    if pedigree_of(problem.relationships):
+        # With more records the priors count for nothing, and MLGS is the faster.
+        if len(problem.design.lines) * n_columns**3 <= _FEW_MEANS:
+            return "reml", "unrelated lines with one effect each have exact equations"
+    elif pedigree_of(problem.relationships):
         # Without priors, weakly linked environments could be ranked upside down.
         is_unlinked = options.covariance == "diag" or not problem.design.env_codes.any()
         if is_unlinked and n_columns <= _FEW_COLUMNS and _is_reml_quick(problem):

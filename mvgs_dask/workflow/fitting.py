@@ -266,7 +266,7 @@ class Job:
             "converged": bool(solution.converged),
             "sweeps": len(solution.errors),
             **so_far(notes, self.started),
-            "covariance": solution.structure,
+            "covariance": "main" if problem.options.covariance == "main" else solution.structure,
             "route": solution.route,
             **described,
             "method": problem.options.method,

@@ -39,7 +39,7 @@ def check_pedigree_options(settings: Settings, has_genotypes: bool) -> None:
     """Refuse options that need a pedigree without one, and those that cannot go with one."""
     model, sources = settings.model, settings.sources
     if sources.pedigree is None:
-        given = {"polygenic": model.polygenic, "parent-groups": model.parent_groups}
+        given: dict[str, Any] = {"polygenic": model.polygenic, "parent-groups": model.parent_groups}
         given |= {"base": sources.base, "genotyped-mean": model.genotyped_mean}
         given |= {"pedigree-columns": sources.pedigree_columns}
         given |= {"unknown-parent": sources.unknown_parent, "maternal": settings.records.maternal}

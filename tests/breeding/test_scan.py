@@ -40,9 +40,10 @@ def test_statistics_are_those_of_dense_equations(design, options, pooled):
     fit = trials.fit(GENOTYPES, records, **{"reliability": "auto"} | options)
     dense = trials.Dense(fit, records, {"additive": trials.relationship(GENOTYPES)})
     traits = trials.traits_of(records)
-    groups = (fit.dataset["trait"].to_numpy()[:, None] == traits).astype(float)
+    means = (fit.dataset["trait"].to_numpy()[:, None] == traits) / design["n_envs"]
+    groups = fit.genetic_covariance.to_numpy() @ means if pooled else np.eye(len(means))
     weights = [1.0, -0.5][: len(traits)]
-    contrasts = np.column_stack([np.eye(len(traits)), weights])
+    contrasts = groups.T @ np.column_stack([means, means @ weights])
     effects, errors = dense_tests(dense, GENOTYPES, groups, contrasts)
     found = mvgs.scan(fit, GENOTYPES.iloc[::-1], dict(zip(traits, weights, strict=True)))
     assert list(found["trait"].unique()) == [*traits, "index"]
@@ -63,6 +64,15 @@ def test_null_markers_in_families_are_uniform(monkeypatch, most):
     assert null["z"].std() == pytest.approx(1, abs=0.07)
     assert stats.kstest(null["p"], "uniform").statistic < 0.04
     assert 0.03 < (null["p"] < 0.05).mean() < 0.06
+
+
+@pytest.mark.parametrize("n_envs", [4, 16])
+def test_the_effect_is_that_on_the_mean_though_the_environments_differ(n_envs):
+    records = trials.simulate(GENOTYPES, n_envs)[0]
+    sizes = np.linspace(0, 4, n_envs)[pd.factorize(records["env"])[0]]
+    records["y0"] += sizes * GENOTYPES["M7"].fillna(1)[records["line"]].to_numpy()
+    found = mvgs.scan(trials.fit(GENOTYPES, records, reliability="auto"), GENOTYPES)
+    assert found.set_index("marker").loc["M7", "effect"] == pytest.approx(2, abs=0.4)
 
 
 def test_a_gene_is_found_after_single_step():

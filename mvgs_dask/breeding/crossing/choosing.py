@@ -105,7 +105,7 @@ def chosen_crosses(
             }
             size = len(offer.names)
             keys = [np.sort(own).astype(np.int64) @ [size, 1] for own in (pairs, chosen.pairs)]
-            best = np.flatnonzero(np.isin(*keys))
+            best = np.flatnonzero(np.isin(keys[0], keys[1]))
         pairs = pairs[best]
         worth = columns.of("usefulness", progeny, pairs)
         if offer.sexes.any() and not any(limit.column == "inbreeding" for limit in limits):
@@ -159,11 +159,11 @@ def _uses(offer: Offer, pairs: np.ndarray, choice: Choice, notes: Notes) -> tupl
         alone = offer.names[is_female & ~has_mate]
         if len(alone):
             notes.warn(f"No male meets the limits for {len(alone):,} females: {listed(alone)}.")
-        number = np.count_nonzero(has_mate)
+        number = int(has_mate.sum())
     if (number := choice.number or number) > len(pairs):
         raise InputError(f"--number is {number:,}, but {size:,} parents make {len(pairs):,}.")
     uses = np.full(size, choice.max_uses or 2 * number)
-    return np.where(choice.each_female_once & (offer.sexes == FEMALE), 1, uses), int(number)
+    return np.where(choice.each_female_once & (offer.sexes == FEMALE), 1, uses), number
 
 
 def _search(

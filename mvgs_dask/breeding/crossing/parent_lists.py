@@ -71,7 +71,7 @@ def offered_parents(
     for role, given in lists.items():
         read = _read_crosses if role == "crosses" else _read_list
         names, stated, source = read(given, index, f"--{role}", notes, memory)
-        positions = _located(names, index, source, lacking, notes)
+        positions = _located(names, index, source, lacking, notes, role != "crosses")
         if sex := {"females": FEMALE, "males": MALE}.get(role):
             stated[:] = sex
             if (both := wanted[positions]).any():
@@ -179,14 +179,14 @@ def _read_crosses(
 
 
 def _located(
-    names: np.ndarray, index: NameIndex, source: str, lacking: str, notes: Notes
+    names: np.ndarray, index: NameIndex, source: str, lacking: str, notes: Notes, is_list: bool
 ) -> np.ndarray:
     if not len(names):
         raise InputError(f"{source} names no parent.")
     codes, distinct = pd.factorize(names)
     positions = index.match(list(distinct), source, "lines that can be crossed", notes)
     if unknown := list(distinct[positions < 0]):
-        is_first_alone = unknown == [names[0]] and not source.startswith("--")
+        is_first_alone = is_list and unknown == [names[0]] and not source.startswith("--")
         raise InputError(
             f"{source} names parents that {lacking}: {listed(unknown)}."
             + suggestion(unknown[0], index.names)

@@ -355,7 +355,7 @@ def _bytes(
     offer: Offer, n_firsts: int, n_sums: int, columns: Columns, choice: Choice, doubled: bool
 ) -> float:
     """The most of predicting, of choosing and of the table."""
-    size, n_genotyped = len(offer.names), np.count_nonzero(offer.lines >= 0)
+    size, n_genotyped = len(offer.names), int((offer.lines >= 0).sum())
     matrix = 8 * n_firsts * size
     n_pairs = n_firsts * (size - n_firsts) or size**2 / 2
     n_pairs = n_pairs if offer.planned is None else len(offer.planned)

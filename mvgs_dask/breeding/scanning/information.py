@@ -11,6 +11,7 @@ import xarray as xr
 from scipy import sparse
 from scipy.linalg import blas
 
+from mvgs_dask.design import ungenotyped
 from mvgs_dask.linalg.sparse_matrices import incidence
 from mvgs_dask.markers.operator import MarkerMatrix
 from mvgs_dask.markers.sample import Sample
@@ -20,6 +21,7 @@ from mvgs_dask.relationships.stored_markers import reference_rows
 from mvgs_dask.reliability.cell_means import Cells
 from mvgs_dask.reliability.dense import DenseEquations
 from mvgs_dask.reliability.weighted_sums import standardised_sum
+from mvgs_dask.results.fit_result import Fit
 from mvgs_storage.common.errors import Notes
 from mvgs_storage.common.resources import machine_memory, require
 from mvgs_storage.stores.spill import read_rows
@@ -27,35 +29,54 @@ from mvgs_storage.stores.spill import read_rows
 _MOST_CELLS, _MOST_WORK = 6000, 1.5e12  # and operations over all markers
 _BYTES_PER_PAIR, _SHARE_OF_CAP = 30, 0.3  # of cells
 _MOST_ENVIRONMENTS = 300  # whose means are allowed for one by one
-_MARKERS_AT_ONCE = 1024
+_MARKERS_AT_ONCE, _LITTLE_ABSORBED = 1024, 0.02
+
+
+def has_own_cells(model: xr.Dataset, cap: int | None) -> bool:
+    """Whether M is exact."""
+    return "training_calls" in model and model.sizes.get("cell", np.inf) <= _most_cells(cap)
+
+
+def _most_cells(cap: int | None) -> int:
+    affordable = (_SHARE_OF_CAP * (cap or machine_memory()) / _BYTES_PER_PAIR) ** 0.5
+    return int(min(_MOST_CELLS, affordable))
 
 
 def marker_information(
     model: xr.Dataset, markers: MarkerMatrix, rows: np.ndarray, directions: np.ndarray, notes: Notes
 ) -> tuple[np.ndarray, bool]:
     """Markers x groups x groups, and whether its size is rough. `rows` are in the model."""
-    size, cap = directions.shape[1], markers.memory or machine_memory()
-    most = int(min(_MOST_CELLS, (_SHARE_OF_CAP * cap / _BYTES_PER_PAIR) ** 0.5))
+    size, most = directions.shape[1], _most_cells(markers.memory)
     require(
         _BYTES_PER_PAIR * min(most, len(rows) * len(directions)) ** 2, markers.memory, "The scan"
     )
-    if "training_calls" in model and model.sizes.get("cell", np.inf) <= most:
+    if has_own_cells(model, markers.memory):
         cells, lines, among = _own_cells(model, markers, rows)
         sample, is_rough = Sample(markers.source, np.sort(lines[lines >= 0]), len(lines), 0), False
         columns = directions[cells.column]
     else:
         precision = _precisions(model, len(directions))[rows] * (rows >= 0)[:, None]
         tested = np.flatnonzero(precision.any(axis=1))
-        most = min(most // size, int((2 * _MOST_WORK / markers.n_markers) ** 0.5 / size))
+        # Few cells need no pooling.
+        is_few, scale = (
+            np.count_nonzero(precision) <= most,
+            model["scale"].to_numpy()[: len(directions)],
+        )
+        groups, of_groups = (
+            (np.diag(1 / scale), directions * scale[:, None])
+            if is_few
+            else (directions, np.eye(size))
+        )
+        most = min(
+            most if is_few else most // size,
+            int((2 * _MOST_WORK / markers.n_markers) ** 0.5 / size),
+        )
         lines = tested[reference_rows(len(tested), most)]
         sample = Sample(markers.source, lines, len(lines), 0)
-        cells = _pooled_cells(model, precision[lines], directions, len(lines) / len(tested))
-        among, columns = (
-            [sample.gram(np.float32) / markers.total_variance],
-            np.eye(size)[cells.column],
-        )
+        cells = _pooled_cells(model, precision[lines], groups, len(lines) / len(tested))
+        among, columns = [sample.gram(np.float32) / markers.total_variance], of_groups[cells.column]
         is_rough = len(lines) < len(tested) or "genotyped" in model
-        is_rough |= model.sizes["effect"] > len(directions)
+        is_rough |= _absorbed(model) > _LITTLE_ABSORBED
         if is_rough:
             notes.inform("The standard errors are scaled so that the median z is that of no gene.")
     # A line without genotypes has a mean of its own, so P is zero there.
@@ -68,6 +89,17 @@ def marker_information(
         forms = _quadratic_forms(block, sample)
         information[:, first, second] = information[:, second, first] = forms
     return information, is_rough
+
+
+def _absorbed(model: xr.Dataset) -> float:
+    """The markers' variance that fixed effects may take, which lines' means cannot show."""
+    names = model["effect_name"].to_numpy().astype(str)
+    if (
+        np.count_nonzero(~np.char.startswith(names, ungenotyped.TERM))
+        <= model.sizes["scored_column"]
+    ):
+        return 0.0
+    return float(max(Fit(model).summary.get("absorbed_by_fixed_effects", [1])))
 
 
 def _quadratic_forms(matrix: np.ndarray, sample: Sample) -> np.ndarray:

@@ -1,7 +1,9 @@
 """Generalised least squares for every marker, under a fit's variances.
 
-A marker with dosages x has one effect on each trait, common to the target environments, and
-another in the others. With D those groups of columns, the effects are M^-1 s, where
+A marker with dosages x has an effect in each column, and their mean over the target environments is
+tested. Where columns are many, it has one effect on that mean, which shows in each environment as
+breeding values do; and another in the others. With D those groups of columns, the effects are
+M^-1 s, where
 
     s = (D (x) x)' P y,    M = (D (x) x)' P (D (x) x)
 
@@ -18,7 +20,7 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from mvgs_dask.breeding.scanning.information import marker_information
+from mvgs_dask.breeding.scanning.information import has_own_cells, marker_information
 from mvgs_dask.breeding.selection.criteria import index_weights
 from mvgs_dask.breeding.selection.targets import column_weights
 from mvgs_dask.linalg.tiles import row_tiles
@@ -31,7 +33,8 @@ from mvgs_storage.common.resources import blas_threads, parse_size, require
 from mvgs_storage.importing.genotype_import import open_genotypes
 from mvgs_storage.tables.cell_text import listed
 
-_MOST_GROUPS = 24
+_MOST_GROUPS, _FEW_COLUMNS = 24, 12
+_LEAST_SLOPE = 0.01
 _MEDIAN_SQUARE = 0.4549  # of a standard normal number
 _ABSORBED = 1e-3  # of the usual information
 
@@ -77,12 +80,11 @@ def scan(
             "This model cannot be scanned. That takes a fit of this release, with the lines' own "
             "genotypes or a kinship, and without --curve."
         )
-    directions, traits = _directions(model, environments)
-    contrasts = np.eye(directions.shape[1])[:, : len(traits)]
+    directions, means, traits = _directions(model, environments, has_own_cells(model, cap))
     if index is not None:
         weights = index_weights(fit, index, environments=environments, standardise=standardise)
-        of_groups = (weights * model["scale"].to_numpy())[: len(directions)] @ directions
-        contrasts, traits = np.column_stack([contrasts, of_groups]), [*traits, "index"]
+        means, traits = np.column_stack([means, weights[: len(means)]]), [*traits, "index"]
+    contrasts = (directions.T * model["scale"].to_numpy()[: len(means)]) @ means
     given = {name: value for name, value in reading.items() if value not in (None, ())}
     store = open_genotypes(genotypes, memory=cap, threads=threads, notes=notes, **given)
     markers, rows = MarkerMatrix(store, cap, threads), rows_of(model, store.lines)
@@ -97,6 +99,7 @@ def scan(
     effects, errors = _tests(scores[order], information[order], variances, contrasts, is_rough)
     described = store.markers.iloc[np.tile(order, len(traits))]
     table = described[["id", "chromosome", "position"]].rename(columns={"id": "marker"})
+    table["position"] = table["position"].astype("Int64").mask(table["position"] < 0)
     z = (effects / errors).T.ravel()
     numbers = {"effect": effects.T.ravel(), "se": errors.T.ravel(), "z": z}
     table = table.reset_index(drop=True).assign(trait=np.repeat(traits, len(order)), **numbers)
@@ -105,23 +108,29 @@ def scan(
     return table
 
 
-def _directions(model: xr.Dataset, environments: Any) -> tuple[np.ndarray, list[str]]:
-    """D, fitted columns x groups, on the standardised scale; and the traits of the first groups."""
+def _directions(
+    model: xr.Dataset, environments: Any, is_small: bool
+) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """D, fitted columns x groups, on the standardised scale; and the tested traits' weights."""
     size = model.sizes["scored_column"]
-    traits, is_target = (
-        model["trait"].to_numpy()[:size],
-        column_weights(model, environments)[:size] > 0,
-    )
-    if not (named := list(dict.fromkeys(traits[is_target]))):
+    traits, scale = (model[name].to_numpy()[:size] for name in ("trait", "scale"))
+    weights = column_weights(model, environments)[:size]
+    if not (named := list(dict.fromkeys(traits[weights > 0]))):
         raise InputError("A scan needs a target environment with records.")
-    groups = [(traits == name) & is_target for name in named]
-    groups += [(traits == name) & ~is_target for name in dict.fromkeys(traits[~is_target])]
+    groups = [(traits == name) * weights for name in named]
+    groups += [(traits == name) & (weights == 0) for name in dict.fromkeys(traits[weights == 0])]
     if len(groups) > _MOST_GROUPS:
         raise InputError(
             f"A scan takes at most {_MOST_GROUPS} traits, or half as many with --environment. Fit "
             "those that matter on their own."
         )
-    return np.transpose(groups) / model["scale"].to_numpy()[:size, None], named
+    means = np.transpose(groups) / np.sum(groups, axis=1)
+    slopes = np.eye(size)
+    if size > _FEW_COLUMNS or not is_small:
+        slopes = model["genetic_covariance"].to_numpy()[:size, :size] @ means
+        slopes = np.maximum(slopes, _LEAST_SLOPE * (means * slopes).sum(axis=0) + 1e-100)
+        slopes *= (means > 0) / (means * slopes).sum(axis=0)
+    return slopes / scale[:, None], means[:, : len(named)], named
 
 
 def _sums(model: xr.Dataset, rows: np.ndarray, directions: np.ndarray) -> np.ndarray:

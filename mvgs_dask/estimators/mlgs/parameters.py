@@ -202,7 +202,7 @@ class Named(Parameters):
     def pull(self, gradients: Parts) -> np.ndarray:
         matrices, rows = np.zeros((len(self.groups), *[len(self.block)] * 2)), []
         for blocks in gradients.blocks:
-            matrices[:, *self.pairs] = blocks
+            matrices[:, self.pairs[0], self.pairs[1]] = blocks
             rows.append(self.score(list(matrices)))
         return np.array(rows)
 

@@ -136,7 +136,7 @@ def _solution(
         converged=state.converged,
         errors=state.errors,
         route=plan.route,
-        structure="main" if isinstance(structure, Shared) else structure.name,
+        structure=structure.name,
         extras=extras,
         details=details,
     )

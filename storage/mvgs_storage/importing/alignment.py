@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
-from mvgs_storage.common.errors import InputError, Notes, logger
+from mvgs_storage.common.errors import InputError, Notes
 from mvgs_storage.stores.coding import CALLS, CENTRED, Coding, counts_up_to
 from mvgs_storage.tables.cell_text import listed
 from mvgs_storage.tables.unique_names import place_names
@@ -256,7 +256,7 @@ def _report(
     notes: Notes,
     appending: bool,
 ) -> None:
-    logger.info(
+    notes.inform(
         f"Matched {counts['matched']:,} of {len(ids):,} markers: {counts['flipped']:,} flipped to "
         f"the other allele, {counts['strand_flipped']:,} on the other strand, "
         f"{counts['absent']:,} absent; {counts['extra']:,} further markers are not used."
