@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mvgs_dask.design.fixed_columns import FixedModel
 from mvgs_dask.design.names import NameIndex
@@ -43,7 +44,7 @@ def weighted(first: Relationship, source: Any, notes: Notes) -> WeightedAdditive
     """With the weights of a table: a marker, and its variance relative to the others'."""
     if not isinstance(first, Additive) or first.markers is None:
         raise InputError("A table of --marker-weights needs the additive kernel, and no pedigree.")
-    table = read_table(source, notes=notes, is_header=lambda cells: not looks_numeric(cells[-1]))
+    table = read_table(source, expected=("marker", "weight"), notes=notes, is_header=_is_header)
     column = table.find("weight") or table.columns[-1]
     if len(table.columns) < 2 or (len(table.columns) > 2 and not table.find("weight")):
         raise InputError(
@@ -61,9 +62,7 @@ def weighted(first: Relationship, source: Any, notes: Notes) -> WeightedAdditive
         raise InputError(
             f"{table.place(row)}: the weight must be 0 or more, not {column.text(row)!r}."
         )
-    for row in np.setdiff1d(np.arange(len(rows)), np.unique(rows, return_index=True)[1])[
-        :1
-    ].tolist():
+    for row in np.flatnonzero(pd.Index(rows).duplicated())[:1].tolist():
         raise InputError(f"{table.place(row)}: {names[row]!r} has a weight already.")
     weights = np.ones(len(ids))
     weights[rows] = given
@@ -74,3 +73,9 @@ def weighted(first: Relationship, source: Any, notes: Notes) -> WeightedAdditive
             f"The {len(ids) - len(rows):,} markers that {table.name} lacks have a weight of 1."
         )
     return WeightedAdditive(first.markers, weights)
+
+
+def _is_header(cells: list[str]) -> bool | None:
+    if {"marker", "weight"} & {cell.casefold() for cell in cells}:
+        return True
+    return False if looks_numeric(cells[-1]) else None
