@@ -127,7 +127,8 @@ class ConjugateGradients(Solver):
                 self.padded(self.layout.design.value), self.solution
             )
             # Simulated trials lag as the records do. Other expectations need settled effects.
-            share = reduction if self.task.samples else reduction**_SETTLING
+            must_settle = self.task.n_solves > 1 and not self.task.samples
+            share = reduction**_SETTLING if must_settle else reduction
             self._norms = reduce_residuals(self._steps, share, self.accuracy**2 * self._whole)
         self._images = None
         left = float(np.sqrt(self._norms[0] / max(self._whole[0], 1e-300)))

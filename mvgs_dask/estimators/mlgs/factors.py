@@ -25,7 +25,8 @@ def new_factors(
     root, most = (strengths @ diagonals**2) ** 0.25, min(parameters.room_for_factors, _MOST_BORN)
     axes = linalg.eigh(gradient / np.outer(root, root), subset_by_index=(size - most, size - 1))[1]
     axes = axes[:, ::-1] / root[:, None]
-    axes /= np.linalg.norm(axes, axis=0)
+    # An eigenvector's sign would go with the order of the columns, and random probes feel it.
+    axes /= np.linalg.norm(axes, axis=0) * np.where((axes**3).sum(axis=0) < 0, -1, 1)
     along = _along(approximation, mixing @ axes)
     cost = np.sqrt(np.maximum(strengths @ ((diagonals.sum(axis=1)[:, None] - along) * along), 0))
     gain = (axes * (gradient @ axes)).sum(axis=0) - cost
