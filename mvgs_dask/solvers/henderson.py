@@ -62,16 +62,18 @@ class Henderson(Solver):
         n_equations = sizes.fixed + min(first.n_levels * sizes.components, sizes.observations)
         width = sum(term.incidence.codes.size for term in task.model.terms) / sizes.observations
         ordering = 30.0 * sizes.observations * sizes.traits * width  # which alone tells the cost
-        n_levels = sizes.tested if first.independent else first.n_levels
-        ordering += (
-            800.0 * n_levels * (np.bincount(task.model.terms[0].structure.groups()) ** 2).sum()
-        )
-        if not first.independent:
+        groups = np.bincount(task.model.terms[0].structure.groups())
+        entries = first.n_levels * float(groups @ groups)
+        if first.independent:  # a level has equations only in the groups where it has records
+            entries = min(entries, sizes.observations * float(groups.max()))
+        else:
             n_equations = sizes.fixed + first.n_levels * sizes.components
+            ordering += 800 * entries
         n_dense = float(len(first.dense_levels))
         # Where matings tangle a pedigree, ordering it is quadratic.
         tangled = 30.0 * n_equations**2 * (not first.independent)
         least_work = max(10 * ordering, tangled, (n_dense * sizes.components) ** 3)
+        least_work = max(least_work, 30 * PER_ELEMENT * entries * task.n_solves)
         if n_equations > _MOST_EQUATIONS or least_work > most_work:
             return
         if task.routes == ("sparse",):

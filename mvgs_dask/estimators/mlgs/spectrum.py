@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from itertools import compress
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -39,13 +40,24 @@ class Spectrum(NamedTuple):
         return self.counts @ self.values / self.counts.sum()
 
 
+_LAST = WeakKeyDictionary[Relationship, tuple[int, Spectrum]]()
+
+
 def probing_bytes(n_lines: int) -> float:
     """What `spectrum_of` takes at its peak."""
     return 40.0 * n_lines**2 if n_lines <= _MOST_DECOMPOSED else 64.0 * _PROBES[0] * n_lines + 20e6
 
 
 def spectrum_of(layout: Layout) -> Spectrum:
+    """A fit is often repeated on the same lines, so the last one is kept."""
     related, rows = [term.relationship for term in layout.model.related], layout.rows
+    key = hash((*(own.fingerprint for own in related), rows.tobytes()))
+    if (last := _LAST.get(related[-1])) is None or last[0] != key:
+        last = _LAST[related[-1]] = key, _spectrum(related, rows)
+    return last[1]
+
+
+def _spectrum(related: list[Relationship], rows: np.ndarray) -> Spectrum:
     if all(own.independent for own in related):
         return Spectrum(np.array([float(len(rows))]), np.ones((1, len(related))))
     taken, parts = np.full((len(rows), 1), len(rows) ** -0.5), []  # directions: the mean's first
