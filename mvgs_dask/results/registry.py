@@ -307,10 +307,10 @@ def with_descriptions(dataset: xr.Dataset) -> xr.Dataset:
     return dataset
 
 
-def markdown_table() -> str:
-    """For docs/formats.md."""
+def markdown_table(n_groups: int | None = None) -> str:
+    """docs/formats.md has that of the first two groups."""
     rows = ["| Variable | Dimensions | Meaning | Since format |", "|---|---|---|---|"]
-    for when, group in GROUPS.items():
+    for when, group in list(GROUPS.items())[:n_groups]:
         rows.append(f"| **{when}** | | | |")
         rows += [
             f"| `{name}` | {' × '.join(own.dims)} | {own.meaning} | {own.since} |"

@@ -22,7 +22,7 @@ from mvgs_dask.simulate.writing import write_simulation
 DEPLOY = Path(__file__).parents[2] / "deploy"
 WORKER = "mvgs_dask.cluster.node_worker"
 # As in a long LAPACK call, it does not heed SIGTERM.
-DEAF = ["bash", "-c", "trap '' TERM; echo started; exec sleep 60"]
+DEAF = ["bash", "-c", "trap '' TERM; sleep 0.5; echo started; exec sleep 60"]
 FIT = "fit lines.zarr trials.csv --env env --out"
 CLUSTER = f"--nodes 4 --cores 16 --node-memory 32GiB {FIT} results"
 ARRAY = (

@@ -48,7 +48,7 @@ def test_the_manual_has_every_option_and_public_name_and_stored_variable():
     }
     assert flags - set(re.findall(r"--[a-z][a-z0-9-]*", manual)) == set()
     assert [name for name in mvgs.__all__ if f"`{name}" not in manual] == []
-    assert markdown_table() in manual
+    assert markdown_table(2) in manual
 
 
 @pytest.mark.parametrize(
