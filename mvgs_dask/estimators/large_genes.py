@@ -27,6 +27,7 @@ _SCREEN = 0.85  # of the least z, by the rough test
 _LEAST_SHARE = 0.03  # of the genetic variance; the other markers do as well for a smaller gene
 _MOST_REFITS, _MOST_REGIONS, _IN_A_REGION, _MOST_SCREENED = 3, 6, 3, 200
 _SAME_REGION, _SAME_MARKER = 0.5, 0.99  # correlations
+_LITTLE_LESS = 0.85  # of the genetic variance: with so much left, the last tests still hold
 _MEDIAN_DEVIATION, _ACCURACY, _SETTLED = 0.6745, 0.01, 0.05
 
 Pairs = list[tuple[int, int]]  # a marker's stored row, and a trait's code
@@ -43,7 +44,7 @@ def with_large_genes(estimate: Estimator, problem: Problem) -> Solution:
     for round_ in range(_MOST_REFITS + 1):
         is_open = solution.converged and round_ < _MOST_REFITS
         regions = _screened(problem, solution, least_z) * is_open
-        if not (tested := _tested(again, estimate, solution, pairs, regions, slopes, least_z)):
+        if not (tested := _tested(again, solution, pairs, regions, slopes, least_z)):
             return solution
         tried, projected = list(tested), np.column_stack(list(tested.values()))
         dosages = _dosages(problem, tried, slopes)
@@ -56,11 +57,20 @@ def with_large_genes(estimate: Estimator, problem: Problem) -> Solution:
             return solution
         better = _shrunk(information[np.ix_(chosen, chosen)], scores[chosen])
         if len(chosen) == len(pairs) and (not is_open or np.allclose(better, effects, _SETTLED)):
+            weighted = projected[:, chosen] @ effects
             break
         pairs, effects = [tried[at] for at in chosen], better
-        left = replace(design, value=design.value - dosages[:, chosen] @ effects)
+        of_genes = dosages[:, chosen] @ effects
+        left = replace(design, value=design.value - of_genes)
         refit = estimate(replace(again, design=left, start=solution.variances))
+        before, after = (
+            slopes**2 @ own.variances.genetic[0].diagonal() for own in (solution, refit)
+        )
         solution = replace(refit, details=solution.details | refit.details)
+        if (after >= _LITTLE_LESS * before).all():
+            with _projection(again, solution) as project:
+                weighted = project(of_genes[:, None])[:, 0]
+            break
     rows, traits = np.transpose(pairs)
     names = panel.store.markers["id"].to_numpy()[rows]
     found = [
@@ -69,7 +79,7 @@ def with_large_genes(estimate: Estimator, problem: Problem) -> Solution:
     ]
     problem.notes.inform(f"Large genes, with variances of their own: {listed(found, 8)}.")
     by_column = effects[:, None] * slopes[traits]
-    genes = Genes(rows, by_column, projected[:, : len(pairs)] @ effects)
+    genes = Genes(rows, by_column, weighted)
     return replace(solution, genes=genes, details=solution.details | {"large_genes": found})
 
 
@@ -122,7 +132,6 @@ def _dosages(problem: Problem, pairs: Pairs, slopes: np.ndarray) -> np.ndarray:
 
 def _tested(
     problem: Problem,
-    estimate: Estimator,
     solution: Solution,
     pairs: Pairs,
     regions: list[Pairs],
@@ -133,7 +142,7 @@ def _tested(
     found: dict[tuple[int, int], np.ndarray] = {}
     if not (pairs or regions):
         return found
-    with _projection(problem, estimate, solution) as project:
+    with _projection(problem, solution) as project:
 
         def add(some: Pairs) -> None:
             if new := [pair for pair in some if pair not in found]:
@@ -152,23 +161,23 @@ def _tested(
 
 @contextmanager
 def _projection(
-    problem: Problem, estimate: Estimator, solution: Solution
+    problem: Problem, solution: Solution
 ) -> Iterator[Callable[[np.ndarray], np.ndarray]]:
-    """P @ (observations x any), by a solver like the fit's own."""
-    problem = problem.given(solution.variances)
-
-    def by_sweeps(vectors: np.ndarray) -> np.ndarray:
-        designs = (replace(problem.design, value=own.copy()) for own in vectors.T)
-        solved = (estimate(replace(problem, design=own)).effects for own in designs)
-        return np.column_stack([own.weighted_residuals for own in solved])
-
-    if solution.route in SWEEP_ROUTES:
-        yield by_sweeps
-        return
-    task = replace(problem, routes=LIKELIHOOD_ROUTES).task(n_variates=_IN_A_REGION)
+    """P @ (observations x any). The model has records of zero, which need no solving."""
+    blank = replace(problem.design, value=np.zeros(problem.design.n_observations))
+    task = replace(problem.given(solution.variances), design=blank).task()
+    if solution.route not in SWEEP_ROUTES:
+        task = replace(task, routes=LIKELIHOOD_ROUTES, n_variates=_IN_A_REGION)
     with closing(choose(task, "Testing for large genes").build()) as solver:
-        assert isinstance(solved := solver.at(solution.variances, _ACCURACY), Likelihood)
-        yield solved.project
+        solver.restore(None)
+        solved = solver.at(solution.variances, _ACCURACY)
+
+        def by_sweeps(vectors: np.ndarray) -> np.ndarray:
+            """The markers explain most of a dosage, so what is left needs the full tolerance."""
+            found = (solved.predict(own, problem.run.tolerance) for own in vectors.T)
+            return np.column_stack([own.weighted_residuals for own in found])
+
+        yield solved.project if isinstance(solved, Likelihood) else by_sweeps
 
 
 def _passing(information: np.ndarray, scores: np.ndarray, n_kept: int, least_z: float) -> list[int]:

@@ -89,7 +89,7 @@ def blup(y, fixed, covariance, shared):
     return shared @ projection @ np.asarray(y), np.vecdot(shared @ projection, shared)
 
 
-@pytest.mark.parametrize("seed, solver", enumerate(SOLVERS))
+@pytest.mark.parametrize("seed, solver", list(enumerate(SOLVERS)))
 def test_maternal_effects_solve_the_dense_equations(tmp_path, seed, solver):
     records, pedigree, parents, _ = herds.weaning(seed, 40)
     parents[45:50, 1], pedigree.loc[45:49, "dam"] = -1, "0"
