@@ -46,7 +46,7 @@ _LEAST_RESIDUAL = 1e-7  # products with markers are in single precision
 _MOST_RANK, _MOST_LEADING, _MOST_BATCH = 64, 10_000_000, 64
 _COLUMNS_AT_ONCE = 160  # in one pass over the genotypes
 _NARROWEST = 12  # a product with fewer columns takes as long, since it waits for memory
-_BLOCK_SHARE = 0.05  # a random term's variance over the residual's, typically
+_USUAL_CONDITION = 20  # of the preconditioned equations: what takes 5 steps for a tenfold
 _SETTLING, _STREAM = 4, 13
 
 Images = dict[int, np.ndarray]  # A Z'x of each related term: levels x vectors x K
@@ -371,13 +371,13 @@ def _plan(task: Task, settings: Settings, build: Callable[[], Solver]) -> Plan:
     step = width * (product + 4 * sizes.tested * settings.rank)
     step += tables * (PER_ELEMENT + sizes.columns / 2) + 3e6
     step += sizes.observations * (10 * PER_ELEMENT + 40 * sizes.traits)
-    # The preconditioner does not know that many records share the effect of a block.
+    # The preconditioner does not know of blocks, so large ones raise the condition number.
     shared_by = (
         sizes.observations / term.incidence.n_levels / sizes.traits
         for term in task.model.of_kind("random")
     )
     tenfold = max((own.conjugate_steps for own in related), default=5) * step
-    tenfold *= (1 + _BLOCK_SHARE * max(shared_by, default=0)) ** 0.5
+    tenfold *= max(max(shared_by, default=0) / _USUAL_CONDITION, 1) ** 0.5
     work = task.of_variates(sizes.observations)[0] + 100 * sizes.columns**3
     work += (1 + task.samples) * tenfold * (0.6 if task.samples and not task.n_variates else 2)
     setup = task.layout.forming_work * settings.hold + 3 * settings.rank * product
