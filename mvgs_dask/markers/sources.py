@@ -101,11 +101,11 @@ class StoredMarkers:
             if at == stop:
                 continue
             wanted = lines[at:stop] - start
-            shape = store.chunk_rows(chunk), width_of(self.encoding, int(wanted[-1]) + 1)
+            shape = store.chunk_rows(chunk), width_of(self.encoding, int(wanted[-1] | 31) + 1)
             rows = np.empty(shape, dtype_of(self.encoding))
             store.read_chunk(chunk, int(start), int(lines[stop - 1]) + 1, rows)
             if is_packed:
-                select_packed(rows, wanted, target, at)
+                select_packed(rows.view(np.uint64), wanted, out.view(np.uint64), at)
             else:
                 target[: len(rows), at:stop] = rows[:, wanted]
 

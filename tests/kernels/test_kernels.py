@@ -182,15 +182,16 @@ def test_the_inner_pass_is_a_triangular_solve(n_markers, n_columns):
     np.testing.assert_allclose(gauss_seidel(gram, gradient, ridge), expected, atol=1e-5)
 
 
-@pytest.mark.parametrize("at", [0, 3])
-def test_picking_lines_from_packed_rows(at):
+@pytest.mark.parametrize("at", [0, 3, 31, 32, 45])
+@pytest.mark.parametrize("count", [1, 21, 128, 250, 256])
+def test_picking_lines_from_packed_rows(at, count):
     random = np.random.default_rng(5)
-    dosages = random.integers(0, 3, (4, 50)).astype(np.float32)
-    lines = np.sort(random.choice(50, 21, replace=False))
-    out = convert(dosages, "float", "packed", 50)
-    select_packed(out.copy(), lines, out, at)
+    dosages = random.choice([0, 1, 2, np.nan], (4, 320)).astype(np.float32)
+    lines = np.sort(random.choice(256, count, replace=False))
+    out = convert(dosages, "float", "packed", 320)
+    select_packed(out.view(np.uint64).copy(), lines, out.view(np.uint64), at)
     expected = np.hstack([dosages[:, :at], dosages[:, lines]])
-    np.testing.assert_array_equal(convert(out, "packed", "float", at + 21), expected)
+    np.testing.assert_array_equal(convert(out, "packed", "float", at + count), expected)
 
 
 def test_passes_over_cells():
