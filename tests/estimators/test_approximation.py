@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import linalg
 
 from mvgs_dask.estimators.mlgs import information, spectrum
 from mvgs_dask.estimators.mlgs.approximation import Approximation
@@ -16,7 +17,7 @@ from tests.trials import error
 def settled(problem, seed=0):
     """The default parameters at a random point, and the approximation there with its traces."""
     task, rng = problem.task(), np.random.default_rng(seed)
-    approximation = Approximation(task, spectrum.spectrum_of(task.layout))
+    approximation = Approximation(task, *spectrum.spectrum_of(task.layout))
     parameters = Hierarchy(task.layout, approximation.spectrum.means)
     if parameters.room_for_factors:
         parameters.add_factors(rng.normal(0, 0.3, (problem.design.n_columns, 1)))
@@ -79,9 +80,24 @@ def test_traces_and_information_are_near_the_exact_ones(name, cost_of_dense, mon
 def test_probing_finds_the_spectrum_that_decomposing_gives(monkeypatch):
     calls = genotypes(600, 400)
     layout = problem_of(trial(calls, 1, 1), calls, kernels=("additive", "dominance")).task().layout
-    exact = spectrum.spectrum_of(layout)
+    exact = spectrum.spectrum_of(layout)[0]
+    spectrum._LAST.clear()
     monkeypatch.setattr(spectrum, "_MOST_DECOMPOSED", 0)
-    probed = spectrum.spectrum_of(layout)
+    probed = spectrum.spectrum_of(layout)[0]
+    assert not np.array_equal(probed.counts, exact.counts)
     for variances in ([1, 0], [0.3, 0.3], [3, 1]):
         traces = [own.counts / (own.values @ variances + 1) @ own.values for own in (probed, exact)]
         np.testing.assert_allclose(*traces, rtol=0.04)
+
+
+def test_the_information_tells_kernels_apart_as_well_as_the_records_do():
+    calls = genotypes(400, 200)
+    problem = problem_of(trial(calls, 1, 1), calls, kernels=("additive", "dominance", "gaussian"))
+    (parameters, approximation, _), dense = settled(problem), Dense(problem)
+    projection, slopes = dense.projection(list(parameters.variances.values())), changes(parameters)
+    products = np.array([dense.covariance(own) @ projection for own in slopes])
+    exact = np.einsum("aij,bji->ab", products, products) / 2
+    found = information.Information(parameters, approximation, None).times(np.eye(len(slopes)))
+    prior = 0.01 * np.eye(len(slopes))
+    ratios = linalg.eigvalsh(found + prior, exact + prior)  # in every direction
+    assert ratios[0] > 0.5 and ratios[-1] < 2

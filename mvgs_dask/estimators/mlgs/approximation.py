@@ -20,7 +20,7 @@ import numpy as np
 
 from mvgs_dask.engine.checkpoints import State
 from mvgs_dask.estimators.mlgs.line_sample import Classes, LineSample
-from mvgs_dask.estimators.mlgs.spectrum import Spectrum
+from mvgs_dask.estimators.mlgs.spectrum import Contrasts, Spectrum
 from mvgs_dask.linalg.roots import definite_inverse
 from mvgs_dask.model.mixed_model import MixedModel
 from mvgs_dask.model.variances import RESIDUAL, TermKey, Variances
@@ -38,7 +38,8 @@ Traces = dict[TermKey, np.ndarray]  # the expectation of each term's S'A S
 class Approximation:
     """After `settle`, `precisions` (bins x K x K) holds W for each bin of eigenvalues."""
 
-    def __init__(self, task: Task, spectrum: Spectrum) -> None:
+    def __init__(self, task: Task, spectrum: Spectrum, contrasts: Contrasts) -> None:
+        self.contrasts = contrasts
         self._task, self.spectrum, self.layout = task, spectrum, (layout := task.layout)
         model, design = task.model, task.model.design
         self.classes = Classes(layout)

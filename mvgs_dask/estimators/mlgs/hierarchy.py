@@ -19,6 +19,7 @@ from scipy import sparse, special
 from mvgs_dask.engine.checkpoints import State
 from mvgs_dask.estimators.mlgs.parameters import Group, Parameters, Parts
 from mvgs_dask.estimators.mlgs.trait_factors import trait_axes
+from mvgs_dask.linalg.conjugate_gradients import Operator
 from mvgs_dask.linalg.sparse_matrices import incidence
 from mvgs_dask.model.terms import Term
 from mvgs_dask.model.variances import RESIDUAL, Variances
@@ -144,6 +145,19 @@ class Hierarchy(Parameters):
         largest = np.abs(np.linalg.eigvalsh(self._natural(step[None]).logs)).max()
         return max(super().excess(step), float(largest) / _LOG_LIMIT)
 
+    def bending(self, gradients: list[np.ndarray]) -> Operator:
+        """A piece near zero has no information, but the gradient that holds it there curves."""
+        slopes = self._natural_gradients(self.by_parts(gradients)).logs
+        values, axes = np.linalg.eigh(-(slopes + slopes.mT) / 4)
+        pressing = (axes * np.maximum(values, 0)[..., None, :]) @ axes.mT
+
+        def times(directions: np.ndarray) -> np.ndarray:
+            logs, *others = self._natural(directions.T)
+            bent = _Natural(pressing @ logs + logs @ pressing, *map(np.zeros_like, others))
+            return self._from_natural(bent).T
+
+        return times
+
     def push(self, directions: np.ndarray) -> Parts:
         change, count = self._natural(directions), len(directions)
         d_halves = self._through_exponential(change.logs)
@@ -176,6 +190,9 @@ class Hierarchy(Parameters):
         return Parts(np.concatenate(loadings, axis=2), blocks)
 
     def pull(self, gradients: Parts) -> np.ndarray:
+        return self._from_natural(self._natural_gradients(gradients))
+
+    def _natural_gradients(self, gradients: Parts) -> "_Natural":
         count, size, start = len(gradients.blocks), self._n_traits, 0
         found = self._natural(np.zeros((count, len(self.vector))))
         by_root = np.empty((count, len(self._pieces), size, size))
@@ -202,7 +219,7 @@ class Hierarchy(Parameters):
         found.logs[:] = self._through_exponential(
             np.concatenate([self._root.T @ by_root, of_residual], 1)
         )
-        return self._from_natural(found)
+        return found
 
     def _evaluate(self) -> None:
         self._assemble()

@@ -66,6 +66,9 @@ class Information:
 
         of_bins = Group(np.tile(np.arange(size), (len(counts), 1)), counts, precisions)
         add(of_bins, values[:, of_term], values)
+        for contrast in approximation.contrasts.values:
+            own = np.pad(contrast, (0, values.shape[1] - len(contrast)))
+            add(whole(1, precisions[approximation.contrasts.bin]), own[of_term], own)
         shared, residual = approximation.line_covariances
         if lines is not None:  # they take each term's mean eigenvalue, weighted by its information
             diagonals = np.einsum("jkk->jk", precisions)
@@ -82,8 +85,8 @@ class Information:
             ):
                 add(group, *typical)
         alone, cells = np.eye(len(terms) + 1), approximation.classes.in_column
-        if (contrasts := design.counts - cells).any():
-            root = np.outer(contrasts, contrasts) ** 0.25
+        if (repeats := design.counts - cells).any():
+            root = np.outer(repeats, repeats) ** 0.25
             add(whole(1, definite_inverse(residual) * root), 0 * of_term, alone[-2])
         for term in approximation.in_fields:
             # With D levels of reliability r, the trace gives D r and the information is D r^2. As r

@@ -72,13 +72,13 @@ class Scoring(VarianceUpdate):
             return
         job = f"Probing the relationships of {task.layout.sizes.tested:,} lines"
         require(probing_bytes(task.layout.sizes.tested), task.run.memory, job)
-        spectrum = spectrum_of(task.layout)
+        spectrum, contrasts = spectrum_of(task.layout)
         for term, mean in zip(task.model.related, spectrum.means, strict=True):
             if mean <= 1e-6 * term.relationship.mean_diagonal:
                 raise InputError(
                     f"The lines with records do not differ in their {term.key.name} relationships."
                 )
-        self._approximation, self._units = Approximation(task, spectrum), spectrum.means
+        self._approximation, self._units = Approximation(task, spectrum, contrasts), spectrum.means
         self._lines = self._line_sample(_LINES_FOR_STEPS)
 
     def restore(self, state: State | None) -> None:

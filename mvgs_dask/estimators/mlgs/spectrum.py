@@ -6,15 +6,16 @@ would blend there, so each first gets directions of its own. A small matrix is d
 one is probed by Lanczos quadrature, with random signs that depend on no option.
 """
 
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from itertools import compress
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from mvgs_dask.linalg.lanczos import lanczos_steps, ritz_pairs
+from mvgs_dask.linalg.lanczos import function_times, lanczos_steps, ritz_pairs
 from mvgs_dask.linalg.roots import symmetric_eigen
 from mvgs_dask.relationships.relationship import Relationship
 from mvgs_dask.solvers.conjugate import product_among
@@ -26,6 +27,7 @@ _PROBES, _PROBING_WORK = (8, 32), 1e9  # the least and most; operations of one s
 _MOST_STEPS = 40
 # Steps go on until the sum of x / (x + ridge) is known this well; less so where they are costly.
 _RIDGE, _BRACKET, _COSTLY = 0.3, (0.03, 0.06), 5e11
+_CONTRAST_PROBES, _CONTRAST_STEPS, _NOISE = 4, 10, 0.6  # a typical residual, beside the mix
 
 Product = Callable[[np.ndarray], np.ndarray]
 
@@ -40,7 +42,14 @@ class Spectrum(NamedTuple):
         return self.counts @ self.values / self.counts.sum()
 
 
-_LAST = WeakKeyDictionary[Relationship, tuple[int, Spectrum]]()
+class Contrasts(NamedTuple):
+    """What several relationships have off that diagonal, as further eigenvalues in one bin."""
+
+    values: np.ndarray  # any x related terms
+    bin: int
+
+
+_LAST = WeakKeyDictionary[Relationship, tuple[int, Spectrum, Contrasts]]()
 
 
 def probing_bytes(n_lines: int) -> float:
@@ -48,13 +57,14 @@ def probing_bytes(n_lines: int) -> float:
     return 40.0 * n_lines**2 if n_lines <= _MOST_DECOMPOSED else 64.0 * _PROBES[0] * n_lines + 20e6
 
 
-def spectrum_of(layout: Layout) -> Spectrum:
+def spectrum_of(layout: Layout) -> tuple[Spectrum, Contrasts]:
     """A fit is often repeated on the same lines, so the last one is kept."""
     related, rows = [term.relationship for term in layout.model.related], layout.rows
     key = hash((*(own.fingerprint for own in related), rows.tobytes()))
     if (last := _LAST.get(related[-1])) is None or last[0] != key:
-        last = _LAST[related[-1]] = key, _spectrum(related, rows)
-    return last[1]
+        spectrum = _spectrum(related, rows)
+        last = _LAST[related[-1]] = key, spectrum, _contrasts(spectrum, related, rows)
+    return last[1:]
 
 
 def _spectrum(related: list[Relationship], rows: np.ndarray) -> Spectrum:
@@ -80,29 +90,87 @@ def _spectrum(related: list[Relationship], rows: np.ndarray) -> Spectrum:
     return Spectrum(counts * len(rows) / counts.sum(), values)
 
 
+def _contrasts(spectrum: Spectrum, related: list[Relationship], rows: np.ndarray) -> Contrasts:
+    """Kernels differ mostly off the diagonal, so the information on their shares lies there.
+
+    With S their mix and M = (S + ridge)^-1/2, it is the part of each M A M that neither S, I nor
+    the bins explain.
+    """
+    if len(related) < 2:
+        return Contrasts(np.zeros((0, 1)), 0)
+    weights, (counts, values) = _weights(related), spectrum
+    mean = np.full((len(rows), 1), len(rows) ** -0.5)
+    with _products(related, rows) as products:
+        whiten = partial(
+            function_times,
+            lambda eigenvalues: (np.abs(eigenvalues) + _NOISE) ** -0.5,
+            _mix(products, weights, mean),
+            steps=_CONTRAST_STEPS,
+        )
+        half = whiten(_probes(mean, _CONTRAST_PROBES))
+        images = whiten(_beside(mean, np.hstack([half, *(times(half) for times in products)])))
+    images = np.column_stack([own.ravel() for own in np.hsplit(images, len(related) + 1)])
+    sizes = values @ weights + _NOISE
+    diagonals = np.c_[np.ones(len(sizes)), values] * (counts**0.5 / sizes)[:, None]
+
+    def unexplained(columns: np.ndarray) -> np.ndarray:
+        known = np.c_[columns[:, 0], columns[:, 1:] @ weights]
+        left = columns[:, 1:] - known @ np.linalg.lstsq(known, columns[:, 1:])[0]
+        return np.asarray(left.T @ left)
+
+    whole = unexplained(images) * len(rows) / _CONTRAST_PROBES
+    strengths, axes = np.linalg.eigh(whole - unexplained(diagonals))
+    typical = int(np.argmax(counts * (1 - _NOISE / sizes) ** 2))
+    contrasts = (axes * np.sqrt(np.maximum(strengths, 0)))[:, 1:].T * sizes[typical]
+    return Contrasts(contrasts, typical)
+
+
+def _weights(related: list[Relationship]) -> np.ndarray:
+    """Of their usual mix."""
+    return np.array([own.usual_share / own.mean_diagonal for own in related])
+
+
+@contextmanager
+def _products(related: list[Relationship], rows: np.ndarray) -> Iterator[list[Product]]:
+    """Rough ones, among these rows."""
+    with ExitStack() as stack:
+        for own in related:
+            stack.enter_context(own.holding(probing_bytes(len(rows))))
+        yield [
+            product_among(own if own.keeps(rows) else own.rough(), rows, own.keeps(rows))
+            for own in related
+        ]
+
+
+def _mix(products: Sequence[Product], weights: np.ndarray, taken: np.ndarray) -> Product:
+    def times(vectors: np.ndarray) -> np.ndarray:
+        parts = (weight * own(vectors) for weight, own in zip(weights, products, strict=True))
+        return _beside(taken, np.asarray(sum(parts)))
+
+    return times
+
+
+def _probes(taken: np.ndarray, count: int) -> np.ndarray:
+    signs = np.random.default_rng(0).integers(0, 2, (len(taken), count), np.int8) * 2.0 - 1
+    probes = _beside(taken, signs)
+    return probes / np.linalg.norm(probes, axis=0)
+
+
 def _of_the_rest(related: list[Relationship], rows: np.ndarray, taken: np.ndarray) -> Spectrum:
     """The spectrum in the directions that are not `taken`, before it is binned."""
     if not related:
         return Spectrum(np.ones(1), np.zeros((1, 0)))
-    weights = np.array([own.usual_share / own.mean_diagonal for own in related])
+    weights = _weights(related)
     if len(rows) <= _MOST_DECOMPOSED:
         return _decomposed([own.among(rows) for own in related], weights, taken)
     work = sum(len(rows) ** 2 if own.keeps(rows) else own.product_work for own in related)
-    with ExitStack() as stack:
-        for own in related:
-            stack.enter_context(own.holding(probing_bytes(len(rows))))
-        products = [
-            product_among(own if own.keeps(rows) else own.rough(), rows, own.keeps(rows))
-            for own in related
-        ]
+    with _products(related, rows) as products:
         n_probes = int(np.clip(_PROBING_WORK / work, *_PROBES))
         return _probed(products, weights, taken, n_probes, np.clip(work / _COSTLY, *_BRACKET))
 
 
 def _binned(counts: np.ndarray, values: np.ndarray, related: list[Relationship]) -> Spectrum:
-    place = np.log(
-        np.maximum(values, 0) @ [own.usual_share / own.mean_diagonal for own in related] + _OFFSET
-    )
+    place = np.log(np.maximum(values, 0) @ _weights(related) + _OFFSET)
     place -= place.min(initial=np.inf)
     bins = np.unique(
         (place / (place.max(initial=0) + 1e-6) * _BINS).astype(int), return_inverse=True
@@ -136,19 +204,10 @@ def _probed(
     bracket: float,
 ) -> Spectrum:
     """The same for the nodes of a quadrature: the mean of Gauss's and Radau's, which bracket it."""
-
-    def of_sum(vectors: np.ndarray) -> np.ndarray:
-        total = sum(
-            weight * times(vectors) for weight, times in zip(weights, products, strict=True)
-        )
-        return _beside(taken, np.asarray(total))
-
-    probes = np.random.default_rng(0).integers(0, 2, (len(taken), n_probes), np.int8) * 2.0 - 1
-    probes = _beside(taken, probes)
-    probes /= np.linalg.norm(probes, axis=0)
+    probes = _probes(taken, n_probes)
     images = [times(probes) for times in products[1:]]
     diagonal, below, overlaps = [], [], []
-    for vector, on, under in lanczos_steps(of_sum, probes):
+    for vector, on, under in lanczos_steps(_mix(products, weights, taken), probes):
         diagonal.append(on)
         below.append(under)
         overlaps.append([np.einsum("lp,lp->p", vector, image) for image in images])
