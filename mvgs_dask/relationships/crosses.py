@@ -20,6 +20,7 @@ import xarray as xr
 from scipy import sparse
 
 from mvgs_dask.linalg.roots import pivoted_root
+from mvgs_dask.linalg.sparse_matrices import incidence
 from mvgs_dask.linalg.tiles import row_tiles
 from mvgs_dask.relationships.relations import CandidateSource, Relations
 from mvgs_dask.relationships.relationship import (
@@ -231,6 +232,7 @@ class GeneralAbility(CrossTerm):
 
     def __init__(self, name: str, pool: Pool) -> None:
         self.pool, self._places = pool, pool.places[list(pool.sides)]
+        self._counts = sum(incidence(places, len(pool.members)) for places in self._places)  # Z
         super().__init__(name, pool, pool)
 
     def _elements(self, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -239,13 +241,10 @@ class GeneralAbility(CrossTerm):
 
     def by_member(self, coefficients: np.ndarray) -> np.ndarray:
         """a (members x any), such that parents have the abilities `pool.related(...) @ a`."""
-        sums = np.zeros((len(self.pool.members), coefficients.shape[1]))
-        for places in self._places:
-            np.add.at(sums, places, coefficients)
-        return sums / self._unit
+        return self._counts.T @ coefficients / self._unit
 
     def product(self, coefficients: np.ndarray) -> np.ndarray:
-        return (self.pool.kernel @ self.by_member(coefficients))[self._places].sum(axis=0)
+        return self._counts @ (self.pool.kernel @ self.by_member(coefficients))
 
     @property
     def product_work(self) -> float:
