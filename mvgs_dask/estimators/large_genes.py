@@ -3,8 +3,8 @@
 The marker effects of a fit show which markers may be such. For those few, R holds their dosages in
 a trait's records, times each column's slope on the trait's mean breeding value. Then Q = R'P R and
 s = R'P y give exact tests. A gene that passes has the variance b^2 - 1 / Q_jj, which is the
-likeliest, and so the effect (Q + 1 / variances)^-1 s. The model is then fitted again to y - R b,
-whose smaller genetic variance may uncover further genes.
+likeliest, or less if it barely passes; and so the effect (Q + 1 / variances)^-1 s. The model is
+then fitted again to y - R b, whose smaller genetic variance may uncover further genes.
 """
 
 from collections.abc import Callable, Iterator
@@ -27,6 +27,7 @@ _SCREEN = 0.85  # of the least z, by the rough test
 _LEAST_SHARE = 0.03  # of the genetic variance; the other markers do as well for a smaller gene
 _MOST_REFITS, _MOST_REGIONS, _IN_A_REGION, _MOST_SCREENED = 3, 6, 3, 200
 _SAME_REGION, _SAME_MARKER = 0.5, 0.99  # correlations
+_STEEPNESS = 8  # a quarter past the least z, a gene keeps 83% of its effect
 _LITTLE_LESS = 0.85  # of the genetic variance: with so much left, the last tests still hold
 _MEDIAN_DEVIATION, _ACCURACY, _SETTLED = 0.6745, 0.01, 0.05
 
@@ -52,10 +53,10 @@ def with_large_genes(estimate: Estimator, problem: Problem) -> Solution:
         scores = (
             dosages.T @ solution.effects.weighted_residuals + information[:, : len(pairs)] @ effects
         )
-        chosen = _passing(information, scores, len(pairs), least_z)
+        chosen, margins = _passing(information, scores, len(pairs), least_z)
         if not chosen:
             return solution
-        better = _shrunk(information[np.ix_(chosen, chosen)], scores[chosen])
+        better = _shrunk(information[np.ix_(chosen, chosen)], scores[chosen], np.array(margins))
         if len(chosen) == len(pairs) and (not is_open or np.allclose(better, effects, _SETTLED)):
             weighted = projected[:, chosen] @ effects
             break
@@ -180,16 +181,23 @@ def _projection(
         yield solved.project if isinstance(solved, Likelihood) else by_sweeps
 
 
-def _passing(information: np.ndarray, scores: np.ndarray, n_kept: int, least_z: float) -> list[int]:
-    """The first `n_kept`; and then, best first, each that passes given those before it."""
+def _passing(
+    information: np.ndarray, scores: np.ndarray, n_kept: int, least_z: float
+) -> tuple[list[int], list[float]]:
+    """The first `n_kept`; and then, best first, each that passes given those before it.
+
+    With each comes its z over the least.
+    """
     information, scores, chosen = (information + information.T) / 2, scores.copy(), list[int]()
+    margins: list[float] = []
     least = 0.05 * information.diagonal() + 1e-9  # what is less, the others have explained
     while True:
         squares = scores**2 / np.maximum(information.diagonal(), least)
         best = len(chosen) if len(chosen) < n_kept else int(squares.argmax())
         if len(chosen) >= n_kept and squares[best] < least_z**2:
-            return chosen
+            return chosen, margins
         chosen.append(best)
+        margins.append(squares[best] ** 0.5 / least_z)
         slopes = information[best] / max(information[best, best], 1e-30)
         scores, information = (
             scores - slopes * scores[best],
@@ -197,7 +205,9 @@ def _passing(information: np.ndarray, scores: np.ndarray, n_kept: int, least_z: 
         )
 
 
-def _shrunk(information: np.ndarray, scores: np.ndarray) -> np.ndarray:
+def _shrunk(information: np.ndarray, scores: np.ndarray, margins: np.ndarray) -> np.ndarray:
+    """A gene that barely passes has done so partly by luck, so its variance starts from zero."""
     errors = np.linalg.inv(information)
-    variances = np.maximum((errors @ scores) ** 2 - errors.diagonal(), 1e-12)
-    return np.linalg.solve(information + np.diag(1 / variances), scores)
+    likeliest = (errors @ scores) ** 2 - errors.diagonal()
+    variances = np.minimum(likeliest, (margins**_STEEPNESS - 1) * errors.diagonal())
+    return np.linalg.solve(information + np.diag(1 / np.maximum(variances, 1e-12)), scores)
