@@ -149,6 +149,10 @@ def test_a_negative_correlation_that_is_not_significant_does_not_reverse_a_trial
     assert fit.converged and agreement(trials, fit)[0] > 0.3
 
 
+def test_loadings_that_few_lines_decide_settle():
+    assert fitted(programme(147), max_sweeps=30).converged
+
+
 def test_a_line_effect_of_low_rank_over_three_traits_settles():
     assert fitted(programme(1, n_traits=3), max_sweeps=150).converged
 

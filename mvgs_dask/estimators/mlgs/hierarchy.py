@@ -32,6 +32,7 @@ _SHARE_SPREAD = 1.5**2  # of each further piece of the lines, over the first
 _LESSER = 0.3  # the usual share of a line effect
 _RANDOM = np.log(0.3), 2.0**2  # of all random terms together, over the residual
 _SPECIFIC_SHARE = 0.25  # about that of the specific effects in what is unique to a column
+_PRIORS_PULL = 2.0  # the most that lasts of a gradient in X; more would only slow the first steps
 _WARM_FACTOR = 0.01  # the least mean squared loading
 FACTOR_LIMIT, _LOG_LIMIT = 0.3, 2.0  # of a step in a loading, and in the logarithm of a variance
 
@@ -146,14 +147,21 @@ class Hierarchy(Parameters):
         return max(super().excess(step), float(largest) / _LOG_LIMIT)
 
     def bending(self, gradients: list[np.ndarray]) -> Operator:
-        """A piece near zero has no information, but the gradient that holds it there curves."""
+        """Pieces and loadings near zero have no information, but the gradient there curves."""
         slopes = self._natural_gradients(self.by_parts(gradients)).logs
         values, axes = np.linalg.eigh(-(slopes + slopes.mT) / 4)
-        pressing = (axes * np.maximum(values, 0)[..., None, :]) @ axes.mT
+        pressing = (axes * np.clip(values, 0, _PRIORS_PULL)[..., None, :]) @ axes.mT
+        by_column = np.zeros(len(self.block))
+        for piece, share in zip(
+            (self._pieces[at] for at in self._with_factors), self._shares, strict=True
+        ):
+            by_column -= 2 * share * piece.scale**2 * gradients[piece.number].diagonal()
+        by_column = np.maximum(by_column, 0)[:, None]
 
         def times(directions: np.ndarray) -> np.ndarray:
-            logs, *others = self._natural(directions.T)
-            bent = _Natural(pressing @ logs + logs @ pressing, *map(np.zeros_like, others))
+            logs, scales, factors, logits = self._natural(directions.T)
+            logs = pressing @ logs + logs @ pressing
+            bent = _Natural(logs, 0 * scales, by_column * factors, 0 * logits)
             return self._from_natural(bent).T
 
         return times
