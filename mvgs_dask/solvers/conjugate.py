@@ -371,13 +371,8 @@ def _plan(task: Task, settings: Settings, build: Callable[[], Solver]) -> Plan:
     step = width * (product + 4 * sizes.tested * settings.rank)
     step += tables * (PER_ELEMENT + sizes.columns / 2) + 3e6
     step += sizes.observations * (10 * PER_ELEMENT + 40 * sizes.traits)
-    # The preconditioner does not know of blocks, so large ones raise the condition number.
-    shared_by = (
-        sizes.observations / term.incidence.n_levels / sizes.traits
-        for term in task.model.of_kind("random")
-    )
     tenfold = max((own.conjugate_steps for own in related), default=5) * step
-    tenfold *= max(max(shared_by, default=0) / _USUAL_CONDITION, 1) ** 0.5
+    tenfold *= _ill_conditioning(task, bool(related) and are_dense) ** 0.5
     work = task.of_variates(sizes.observations)[0] + 100 * sizes.columns**3
     work += (1 + task.samples) * tenfold * (0.6 if task.samples and not task.n_variates else 2)
     setup = task.layout.forming_work * settings.hold + 3 * settings.rank * product
@@ -387,6 +382,19 @@ def _plan(task: Task, settings: Settings, build: Callable[[], Solver]) -> Plan:
     shared = any(store.location is not None for store in stores)
     finishing = -np.log10(task.run.tolerance) * tenfold
     return Plan("pcg", words, setup, work, _bytes(task, settings), build, False, finishing, shared)
+
+
+def _ill_conditioning(task: Task, of_markers: bool) -> float:
+    """The condition number over the usual one. It grows with what the preconditioner leaves.
+
+    That is blocks of many records, and in many lines the families past its leading eigenvectors.
+    """
+    model, design = task.model, task.model.design
+    largest = design.span(int(design.counts.argmax()))
+    codes = (term.incidence.codes[largest] for term in model.of_kind("random"))
+    in_a_block = [len(own) / len(np.unique(own)) for own in codes]
+    sizes = max(in_a_block, default=0), of_markers * model.sizes.tested / _MOST_RANK
+    return float(np.prod(np.maximum(np.array(sizes) / _USUAL_CONDITION, 1)))
 
 
 def _bytes(task: Task, settings: Settings) -> float:

@@ -27,7 +27,7 @@ _PROBES, _PROBING_WORK = (8, 32), 1e9  # the least and most; operations of one s
 _MOST_STEPS = 40
 # Steps go on until the sum of x / (x + ridge) is known this well; less so where they are costly.
 _RIDGE, _BRACKET, _COSTLY = 0.3, (0.03, 0.06), 5e11
-_CONTRAST_PROBES, _CONTRAST_STEPS, _NOISE = 4, 10, 0.6  # a typical residual, beside the mix
+_CONTRAST_PROBES, _CONTRAST_STEPS, _NOISE = 4, 10, 0.5  # typically, over the genetic variance
 
 Product = Callable[[np.ndarray], np.ndarray]
 
@@ -99,18 +99,18 @@ def _contrasts(spectrum: Spectrum, related: list[Relationship], rows: np.ndarray
     if len(related) < 2:
         return Contrasts(np.zeros((0, 1)), 0)
     weights, (counts, values) = _weights(related), spectrum
-    mean = np.full((len(rows), 1), len(rows) ** -0.5)
+    mean, ridge = np.full((len(rows), 1), len(rows) ** -0.5), _NOISE * spectrum.means @ weights
     with _products(related, rows) as products:
         whiten = partial(
             function_times,
-            lambda eigenvalues: (np.abs(eigenvalues) + _NOISE) ** -0.5,
+            lambda eigenvalues: (np.abs(eigenvalues) + ridge) ** -0.5,
             _mix(products, weights, mean),
             steps=_CONTRAST_STEPS,
         )
         half = whiten(_probes(mean, _CONTRAST_PROBES))
         images = whiten(_beside(mean, np.hstack([half, *(times(half) for times in products)])))
     images = np.column_stack([own.ravel() for own in np.hsplit(images, len(related) + 1)])
-    sizes = values @ weights + _NOISE
+    sizes = values @ weights + ridge
     diagonals = np.c_[np.ones(len(sizes)), values] * (counts**0.5 / sizes)[:, None]
 
     def unexplained(columns: np.ndarray) -> np.ndarray:
@@ -120,7 +120,7 @@ def _contrasts(spectrum: Spectrum, related: list[Relationship], rows: np.ndarray
 
     whole = unexplained(images) * len(rows) / _CONTRAST_PROBES
     strengths, axes = np.linalg.eigh(whole - unexplained(diagonals))
-    typical = int(np.argmax(counts * (1 - _NOISE / sizes) ** 2))
+    typical = int(np.argmax(counts * (1 - ridge / sizes) ** 2))
     contrasts = (axes * np.sqrt(np.maximum(strengths, 0)))[:, 1:].T * sizes[typical]
     return Contrasts(contrasts, typical)
 
