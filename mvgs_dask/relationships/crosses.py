@@ -12,7 +12,8 @@ none of these terms can hold the heterosis that all hybrids share.
 import hashlib
 from abc import abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 
 import numpy as np
 import pandas as pd
@@ -232,7 +233,7 @@ class GeneralAbility(CrossTerm):
 
     def __init__(self, name: str, pool: Pool) -> None:
         self.pool, self._places = pool, pool.places[list(pool.sides)]
-        self._counts = sum(incidence(places, len(pool.members)) for places in self._places)  # Z
+        self._counts = reduce(add, (incidence(own, len(pool.members)) for own in self._places))  # Z
         super().__init__(name, pool, pool)
 
     def _elements(self, rows: np.ndarray, others: np.ndarray) -> np.ndarray:

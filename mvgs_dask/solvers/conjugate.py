@@ -46,7 +46,7 @@ _LEAST_RESIDUAL = 1e-7  # products with markers are in single precision
 _MOST_RANK, _MOST_LEADING, _MOST_BATCH = 64, 10_000_000, 64
 _COLUMNS_AT_ONCE = 160  # in one pass over the genotypes
 _NARROWEST = 12  # a product with fewer columns takes as long, since it waits for memory
-_USUAL_CONDITION = 20  # of the preconditioned equations: what takes 5 steps for a tenfold
+_USUAL_BLOCK, _USUAL_CELLS = 20, 15_000  # up to which the steps are a relationship's usual ones
 _SETTLING, _STREAM = 4, 13
 
 Images = dict[int, np.ndarray]  # A Z'x of each related term: levels x vectors x K
@@ -387,14 +387,14 @@ def _plan(task: Task, settings: Settings, build: Callable[[], Solver]) -> Plan:
 def _ill_conditioning(task: Task, of_markers: bool) -> float:
     """The condition number over the usual one. It grows with what the preconditioner leaves.
 
-    That is blocks of many records, and in many lines the families past its leading eigenvectors.
+    That is blocks of many records, and in large trials the families past its leading eigenvectors.
     """
     model, design = task.model, task.model.design
     largest = design.span(int(design.counts.argmax()))
     codes = (term.incidence.codes[largest] for term in model.of_kind("random"))
     in_a_block = [len(own) / len(np.unique(own)) for own in codes]
-    sizes = max(in_a_block, default=0), of_markers * model.sizes.tested / _MOST_RANK
-    return float(np.prod(np.maximum(np.array(sizes) / _USUAL_CONDITION, 1)))
+    of_families = of_markers * model.sizes.cells / _USUAL_CELLS
+    return max(max(in_a_block, default=0) / _USUAL_BLOCK, 1) * max(of_families, 1)
 
 
 def _bytes(task: Task, settings: Settings) -> float:
