@@ -71,7 +71,8 @@ class Henderson(Solver):
             ordering += 800 * entries
         n_dense = float(len(first.dense_levels))
         # Where matings tangle a pedigree, ordering it is quadratic.
-        tangled = 30.0 * n_equations**2 * (not first.independent)
+        of_all_terms = sizes.fixed + sum(sizes.levels) * sizes.components
+        tangled = 30.0 * of_all_terms**2 * (not first.independent)
         least_work = max(10 * ordering, tangled, (n_dense * sizes.components) ** 3)
         least_work = max(least_work, 30 * PER_ELEMENT * entries * task.n_solves)
         if n_equations > _MOST_EQUATIONS or least_work > most_work:
