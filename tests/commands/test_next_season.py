@@ -68,6 +68,8 @@ def test_a_check_without_genotypes_stays_in_through_its_records(seasons):
     assert ranked.loc["Check", "y0_percent_of_checks"] == pytest.approx(100)
     assert ranked.loc["Check", "y0_performance"] == pytest.approx(2, abs=0.7)
     assert trials.error(fit.gebv.sel(line=GENOTYPES.index.to_numpy()), seasons[1].gebv) < 0.03
+    crosses = mvgs.cross(fit, GENOTYPES, parents=["Check", *GENOTYPES.index[:3]])
+    assert len(crosses) == 3 and "Check" not in crosses.to_numpy()
 
 
 def test_means_without_markers_are_fitted_as_env_plus_line():

@@ -12,6 +12,7 @@ import xarray as xr
 from mvgs_dask.design.column_names import names_lines
 from mvgs_dask.design.line_column import find_line_column
 from mvgs_dask.design.names import NameIndex
+from mvgs_dask.design.ungenotyped import effect_name
 from mvgs_dask.pedigree.vital_records import FEMALE, MALE, SEX, stated_sexes
 from mvgs_dask.prediction.known_lines import rows_of
 from mvgs_storage.common.errors import InputError, Notes, suggestion
@@ -71,6 +72,8 @@ def offered_parents(
     for role, given in lists.items():
         read = _read_crosses if role == "crosses" else _read_list
         names, stated, source = read(given, index, f"--{role}", notes, memory)
+        if role != "crosses":  # `select` also ranks checks that have only records
+            names, stated = _without_ungenotyped(model, index, names, stated, notes)
         positions = _located(names, index, source, lacking, notes, role != "crosses")
         if sex := {"females": FEMALE, "males": MALE}.get(role):
             stated[:] = sex
@@ -176,6 +179,17 @@ def _read_crosses(
     for place in (place for place, name in enumerate(names) if looks_missing(name)):
         raise InputError(f"{table.place(place % table.n_rows)}: the cross lacks a parent.")
     return names, np.zeros(len(names), np.int8), table.name
+
+
+def _without_ungenotyped(
+    model: xr.Dataset, index: NameIndex, names: np.ndarray, sexes: np.ndarray, notes: Notes
+) -> tuple[np.ndarray, np.ndarray]:
+    """A list, less the lines that had no genotypes in the fit and still have none."""
+    effects = set(model["effect_name"].to_numpy())
+    left_out = np.array([effect_name(name) in effects for name in names], bool)
+    left_out &= ~np.isin(names, index.names)
+    notes.drop("parents", "no genotypes", int(left_out.sum()), names[left_out])
+    return names[~left_out], sexes[~left_out]
 
 
 def _located(

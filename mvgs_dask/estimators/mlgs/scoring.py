@@ -7,6 +7,7 @@ follow MacKay's rule: a group's sum of squares, over the number of its
 parameters that the data decide.
 """
 
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 
@@ -31,7 +32,7 @@ from mvgs_dask.model.variances import Variances
 from mvgs_dask.model.zero_variances import report_zeros
 from mvgs_dask.solvers.interface import Likelihood, Solved, Solver, Task
 from mvgs_storage.common.errors import InputError
-from mvgs_storage.common.resources import require
+from mvgs_storage.common.resources import blas_threads, require
 
 _TYPICAL_STEPS = 12
 _EXACT_WORK = 6e10  # operations up to which the traces are always exact
@@ -39,6 +40,7 @@ _SIMULATED_VALUES, _SAMPLES = 5e5, (2, 50)  # in all simulated trials; the least
 _BIRTHS = (2, 5)  # the steps at which factors may be born
 _FEW_PARAMETERS = 24, 8  # for an exact solver, and for an iterative one
 _LAG, _LAG_IN_SDS, _LEAST_LAG = 0.5, 0.1, 3e-3  # of the gradient, its noise and its expectation
+_THREADED_COLUMNS = 400  # with fewer, BLAS threads only wait for each other
 _MEMORY = 4  # steps that are mixed
 _LEARNING = 12  # steps in which the priors' variances move; later they would only drift
 # At the default tolerance it stops once this little log-likelihood is left for each so many
@@ -108,7 +110,11 @@ class Scoring(VarianceUpdate):
     def step(self, solved: Solved) -> float:
         if self._settled:
             return solved.error
-        error, self.variances = self._score(solved), self._parameters.variances
+        is_small = self._layout.sizes.columns < _THREADED_COLUMNS and not isinstance(
+            solved, Likelihood
+        )
+        with blas_threads(1) if is_small else nullcontext():
+            error, self.variances = self._score(solved), self._parameters.variances
         return error
 
     def _score(self, solved: Solved) -> float:
