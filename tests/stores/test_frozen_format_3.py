@@ -1,13 +1,10 @@
 """Models of format 3, with their simulated inputs and what was made of each."""
 
-import zipfile
-from pathlib import Path
-
 import numpy as np
 import pytest
-import xarray as xr
 
 import mvgs_dask as mvgs
+from tests.stores.frozen import opened_whole, unzipped
 
 MODELS = [
     *("default", "genes", "weights", "means", "hybrids", "marker-curve"),
@@ -32,19 +29,14 @@ def results(name, model):
 
 @pytest.fixture(scope="module")
 def archive(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("format-3")
-    with zipfile.ZipFile(Path(__file__).with_name("format-3-models.zip")) as zipped:
-        zipped.extractall(folder)
-    return folder
+    return unzipped("format-3-models", tmp_path_factory)
 
 
 @pytest.mark.parametrize("name", MODELS)
 def test_a_model_opens_whole_and_gives_the_same_results(name, archive, monkeypatch):
     monkeypatch.chdir(archive)
-    model, stored = mvgs.load_fit(f"{name}.zarr"), xr.open_zarr(f"{name}.zarr")
+    model, stored = opened_whole(f"{name}.zarr")
     assert stored.attrs["format_version"] == 3
-    for variable in stored.variables:
-        np.testing.assert_array_equal(model.dataset[variable], stored[variable])
     assert all(len(model.table(table).columns) for table in model.table_names)
     expected = np.load("expected.npz")
     for part, values in results(name, model).items():

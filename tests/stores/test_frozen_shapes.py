@@ -1,13 +1,10 @@
 """A model of each shape, as release 425e2c4 wrote it, with its simulated inputs and its results."""
 
-import zipfile
-from pathlib import Path
-
 import numpy as np
 import pytest
-import xarray as xr
 
 import mvgs_dask as mvgs
+from tests.stores.frozen import opened_whole, unzipped
 from tests.trials import error
 
 # Spelled out, since the defaults have changed since.
@@ -78,18 +75,13 @@ def results(name, model):
 
 @pytest.fixture(scope="module")
 def archive(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("shapes")
-    with zipfile.ZipFile(Path(__file__).with_name("format-2-shapes.zip")) as zipped:
-        zipped.extractall(folder)
-    return folder
+    return unzipped("format-2-shapes", tmp_path_factory)
 
 
 @pytest.mark.parametrize("name", SHAPES)
 def test_a_model_opens_whole_and_gives_the_same_results(name, archive, monkeypatch):
     monkeypatch.chdir(archive)
-    model, stored = mvgs.load_fit(f"{name}.zarr"), xr.open_zarr(f"{name}.zarr")
-    for variable in stored.variables:
-        np.testing.assert_array_equal(model.dataset[variable], stored[variable])
+    model = opened_whole(f"{name}.zarr")[0]
     expected = np.load("expected.npz")
     for part, values in results(name, model).items():
         np.testing.assert_allclose(values, expected[f"{name}-{part}"], atol=2e-4)

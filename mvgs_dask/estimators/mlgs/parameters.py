@@ -143,9 +143,9 @@ class Parameters(ABC):
         pairs = zip(self.groups.values(), self.places.values(), strict=True)
         return max(float(np.mean((step[at] / group.limit) ** 4)) ** 0.25 for group, at in pairs)
 
+    @abstractmethod
     def bending(self, gradients: list[np.ndarray]) -> Operator:
-        """The curvature that the parameters add to the information, where they need it."""
-        return lambda directions: 0 * directions
+        """The curvature that the parameters add to the information."""
 
     @abstractmethod
     def describe(self) -> str:

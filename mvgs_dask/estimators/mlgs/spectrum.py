@@ -27,7 +27,8 @@ _PROBES, _PROBING_WORK = (8, 32), 1e9  # the least and most; operations of one s
 _MOST_STEPS = 40
 # Steps go on until the sum of x / (x + ridge) is known this well; less so where they are costly.
 _RIDGE, _BRACKET, _COSTLY = 0.3, (0.03, 0.06), 5e11
-_CONTRAST_PROBES, _CONTRAST_STEPS, _NOISE = 4, 10, 0.5  # typically, over the genetic variance
+_CONTRAST_PROBES, _CONTRAST_STEPS = 4, 10
+_NOISE = 0.5  # a typical residual variance, over the genetic one
 
 Product = Callable[[np.ndarray], np.ndarray]
 
