@@ -8,6 +8,9 @@ import xarray as xr
 
 from mvgs_dask.markers.operator import MarkerMatrix
 from mvgs_dask.options import RunOptions
+
+# A class is known by its stored names once it is imported, and a saved model may need any.
+from mvgs_dask.relationships import crosses, pedigree_based  # noqa: F401
 from mvgs_dask.relationships.additive import Additive
 from mvgs_dask.relationships.explicit import Identity
 from mvgs_dask.relationships.kinship import open_kinship

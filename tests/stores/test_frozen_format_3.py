@@ -1,5 +1,8 @@
 """Models of format 3, with their simulated inputs and what was made of each."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 
@@ -41,3 +44,10 @@ def test_a_model_opens_whole_and_gives_the_same_results(name, archive, monkeypat
     expected = np.load("expected.npz")
     for part, values in results(name, model).items():
         np.testing.assert_allclose(values, expected[f"{name}-{part}"], atol=2e-3, rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["maternal", "single-step"])
+def test_a_process_that_has_fitted_nothing_predicts_from_a_pedigree(name, archive):
+    code = f"import mvgs_dask as m; m.load_fit('{name}.zarr').predict(None, pedigree='calves.csv')"
+    done = subprocess.run([sys.executable, "-c", code], cwd=archive, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
