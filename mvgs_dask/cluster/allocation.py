@@ -142,7 +142,8 @@ def _await_workers(cluster: Any, n_workers: int, processes: list[subprocess.Pope
             raise InputError(
                 f"Only {arrived} of {n_workers} workers started before {why}. Every node must "
                 f"see {Path.cwd()} and {sys.executable}, and reach {cluster.scheduler_address} "
-                "(--interface chooses the network). The job's log has the workers' own messages."
+                "(--interface chooses the network). With TLS, no node's clock may lag. The job's "
+                "log has the workers' own messages."
             )
         time.sleep(0.05)
 

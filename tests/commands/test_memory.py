@@ -76,7 +76,7 @@ def test_a_batch_job_sets_the_default_cap(monkeypatch):
 @pytest.mark.parametrize("file", ["jobs/memory.max", "memory/jobs/7/memory.limit_in_bytes"])
 def test_a_cgroup_or_its_parent_sets_the_default_cap(file, tmp_path, monkeypatch):
     files = {
-        "proc/self/cgroup": "0::/jobs/7\n",
+        "proc/self/cgroup": "0::/jobs/7\n4:memory:/jobs/7\n",
         "sys/fs/cgroup/jobs/7/memory.max": "max\n",
         f"sys/fs/cgroup/{file}": "600000000\n",
     }

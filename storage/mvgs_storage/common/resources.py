@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ from mvgs_storage.common.errors import InputError
 _RESERVE = 60_000_000
 # Of a limit that others draw on too, or near which a process is paused: Dask does so at 80%.
 _USABLE = 0.8
+_CGROUP_LIMITS = "{}/memory.max", "{}/memory.high", "memory/{}/memory.limit_in_bytes"
 _RECOUNT_SECONDS = 5
 _counted: dict[str, tuple[float, int]] = {}  # by address: when, and the workers on its host
 
@@ -116,50 +118,25 @@ def _address_space_room() -> float:
     return used.rss + _USABLE * (limit - used.vms)
 
 
-def _cgroup_folders(controller: str) -> Iterator[Path]:
-    """This process's control groups and their parents, in the layouts of versions 2 and 1.
-
-    Dask reads no parent's limit, and the memory of the root group alone. A batch job's are there.
-    """
-    try:
-        entries = Path("/proc/self/cgroup").read_text().splitlines()
-    except OSError:
-        return
-    for entry in entries:
-        _, controllers, name = entry.split(":", 2)
-        if controllers and controller not in controllers.split(","):
-            continue
-        group = Path(name.lstrip("/"))
-        for folder in (group, *group.parents):
-            yield Path("/sys/fs/cgroup") / folder
-            yield Path("/sys/fs/cgroup") / controller / folder
-
-
 def _cgroup_memory() -> float:
-    limit = math.inf
-    for folder in _cgroup_folders("memory"):
-        for name in ("memory.max", "memory.high", "memory.limit_in_bytes"):
+    """The least limit of this process's control groups and their parents, in version 1 or 2.
+
+    Dask's `memory_limit` reads the root group alone, which does not hold a batch job's.
+    """
+    limit, listing = math.inf, Path("/proc/self/cgroup")
+    entries = listing.read_text() if listing.exists() else ""
+    for name in re.findall(r"(?m)^\d+:(?:memory)?:/(.*)", entries):
+        for group, file in product((Path(name), *Path(name).parents), _CGROUP_LIMITS):
             with suppress(OSError, ValueError):  # no such file, or "max"
-                limit = min(limit, int((folder / name).read_text()))
+                limit = min(limit, int(Path(f"/sys/fs/cgroup/{file.format(group)}").read_text()))
     return limit
-
-
-def _cgroup_cores() -> float:
-    """A container's CPU quota, which the affinity does not show."""
-    cores = math.inf
-    for folder in _cgroup_folders("cpu"):
-        for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
-            with suppress(OSError, ValueError):
-                quota, period = map(int, " ".join((folder / n).read_text() for n in names).split())
-                if quota > 0:
-                    cores = min(cores, math.ceil(quota / period))
-    return cores
 
 
 def machine_cores() -> int:
     """The least of the cores that the affinity, a CPU quota and the batch job allow."""
-    affinity = getattr(os, "sched_getaffinity", None)
-    cores = min(len(affinity(0)) if affinity else os.cpu_count() or 1, _cgroup_cores())
+    from dask.system import cpu_count
+
+    cores = cpu_count()
     for variable in ("SLURM_CPUS_PER_TASK", "NCPUS"):
         if os.environ.get(variable, "").isdigit():
             cores = min(cores, int(os.environ[variable]))
