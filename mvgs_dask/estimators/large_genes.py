@@ -10,6 +10,7 @@ then fitted again to y - R b, whose smaller genetic variance may uncover further
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 from scipy import special
@@ -36,6 +37,7 @@ Pairs = list[tuple[int, int]]  # a marker's stored row, and a trait's code
 
 def with_large_genes(estimate: Estimator, problem: Problem) -> Solution:
     """The estimator's solution; and if the records show large genes, that of a model with them."""
+    problem = replace(problem, kept={})
     solution, design, panel = estimate(problem), problem.design, problem.relationships[0].panel
     assert panel is not None
     n_tests = np.count_nonzero(panel.source.variances) * problem.model.sizes.traits
@@ -152,11 +154,12 @@ def _tested(
         add(pairs)
         for best, *others in regions:
             add([best])
-            dosages = _dosages(problem, [best], slopes)[:, 0]
-            score = dosages @ solution.effects.weighted_residuals
-            if best not in pairs and score**2 < (_SCREEN * least_z) ** 2 * (dosages @ found[best]):
+            dosages = _dosages(problem, [best, *others], slopes).T
+            scores, shared = dosages @ solution.effects.weighted_residuals, dosages @ found[best]
+            if best not in pairs and scores[0] ** 2 < (_SCREEN * least_z) ** 2 * shared[0]:
                 break
-            add(others)
+            # As Q_jj >= Q_jb^2 / Q_bb, another can beat the best only with more than its echo.
+            add(list(compress(others, abs(scores[1:] * shared[0]) > abs(scores[0] * shared[1:]))))
     return found
 
 

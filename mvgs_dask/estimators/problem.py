@@ -36,6 +36,8 @@ class Problem:
     start: Variances | None = None
     start_effects: np.ndarray | None = None  # additive marker effects, in stored order
     checkpoints: Checkpoints | None = None
+    # Shared by fits to the same observations, for what an estimator need not find again.
+    kept: dict[str, Any] | None = None
     routes: tuple[str, ...] = SWEEP_ROUTES + LIKELIHOOD_ROUTES  # of the solvers that may be used
     wants_errors: bool = True  # standard errors, where the estimator has them
     estimator: "Estimator | None" = None  # which the workflow chooses

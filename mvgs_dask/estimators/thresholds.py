@@ -42,6 +42,7 @@ _LEAST_RESIDUAL, _MOST_CORRELATION = 0.1, 0.95
 
 def with_thresholds(estimate: Estimator, problem: Problem) -> Solution:
     """The solution on the liabilities' scale; its `design` holds the last working values."""
+    problem = replace(problem, kept={})
     sites, quiet = _Sites(problem.design), replace(problem, notes=Notes(silent=True))
     quiet, found = replace(quiet, checkpoints=None), None
     start = sites.by_fixed_effects()

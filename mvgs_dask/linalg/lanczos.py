@@ -1,7 +1,8 @@
 """Lanczos's method: functions of a symmetric matrix that is known only by its products."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from mvgs_dask.linalg.conjugate_gradients import Operator, column_products
 _EXHAUSTED = 1e-6  # of a product's length: what is left of it is rounding
 
 
-def lanczos_steps(
+def _lanczos_steps(
     apply: Operator, vectors: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """For each column: the next basis vector, and the tridiagonal matrix's entries on and below it.
@@ -31,12 +32,12 @@ def lanczos_steps(
         last, vector = vector, ahead / np.where(below > 0, below, np.inf)
 
 
-def ritz_pairs(diagonal: np.ndarray, below: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _ritz_pairs(diagonal: np.ndarray, below: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Eigenvalues and vectors of each column's tridiagonal matrix, given as steps x columns."""
     size, count = diagonal.shape
     matrices, at = np.zeros((count, size, size)), np.arange(size)
     matrices[:, at, at] = diagonal.T
-    matrices[:, at[1:], at[:-1]] = below[: size - 1].T
+    matrices[:, at[1:], at[:-1]] = below[:-1].T
     return np.linalg.eigh(matrices)
 
 
@@ -44,8 +45,56 @@ def function_times(
     function: Callable[[np.ndarray], np.ndarray], apply: Operator, vectors: np.ndarray, steps: int
 ) -> np.ndarray:
     """function(A) @ vectors, from so many products with A. `function` acts on eigenvalues."""
-    basis, diagonal, below = zip(*islice(lanczos_steps(apply, vectors), steps), strict=True)
-    values, axes = ritz_pairs(np.array(diagonal), np.array(below))
+    basis, diagonal, below = zip(*islice(_lanczos_steps(apply, vectors), steps), strict=True)
+    values, axes = _ritz_pairs(np.array(diagonal), np.array(below))
     weights = np.einsum("vsa,va,va->sv", axes, function(values), axes[:, 0])
     weights *= np.linalg.norm(vectors, axis=0)
     return np.asarray(sum(own * weight for own, weight in zip(basis, weights, strict=True)))
+
+
+class Rule(NamedTuple):
+    """A quadrature for the eigenvalues as the probes see them. Its weights add up to 1."""
+
+    nodes: np.ndarray
+    weights: np.ndarray
+
+
+def quadratures(
+    apply: Operator, probes: np.ndarray, others: Sequence[Operator]
+) -> Iterator[tuple[Rule, Rule, np.ndarray]]:
+    """After each product with a semi-definite A: Gauss's rule, and Radau's with nodes at zero.
+
+    For a function such as x / (x + ridge) they bracket the truth. Third comes what each of Gauss's
+    nodes adds to the mean of z'B z, for the `others` B. All probes z share one subspace, so a large
+    eigenvalue has to be found only once.
+    """
+    block, _ = _orthonormal(probes, 1.0)
+    count, images = block.shape[1], [times(block) for times in others]
+    last, link = block[:, :0], np.zeros((count, 0))
+    matrix, overlaps = np.zeros((count, count)), np.zeros((len(others), count, 0))
+    while width := block.shape[1]:
+        new = np.reshape([image.T @ block for image in images], (len(others), count, width))
+        overlaps = np.concatenate([overlaps, new], axis=2)
+        ahead = np.asarray(apply(block), float)
+        length, own = float(np.linalg.norm(ahead)), block.T @ ahead
+        ahead -= block @ own + last @ link.T
+        last, (block, link) = block, _orthonormal(ahead, length)
+        matrix[-width:, -width:] = (own + own.T) / 2
+        nodes, axes = np.linalg.eigh(matrix)
+        size, reach = len(matrix), link @ axes[-width:]
+        matrix = np.pad(matrix, (0, len(link)))
+        matrix[size:, size - width : size] = link
+        matrix[size:, size:] = reach / np.maximum(nodes, 1e-9) @ reach.T
+        rules = (
+            Rule(np.abs(values), np.square(vectors[:count]).mean(axis=0))
+            for values, vectors in ((nodes, axes), np.linalg.eigh(matrix))
+        )
+        yield next(rules), next(rules), (overlaps @ axes * axes[:count]).mean(axis=1)
+
+
+def _orthonormal(vectors: np.ndarray, length: float) -> tuple[np.ndarray, np.ndarray]:
+    """Q and R with Q R = vectors, but for directions that are rounding beside this length."""
+    squares, axes = np.linalg.eigh(vectors.T @ vectors)
+    kept = squares > (_EXHAUSTED * length) ** 2
+    roots, axes = np.sqrt(squares[kept]), axes[:, kept]
+    return vectors @ (axes / roots), (axes * roots).T

@@ -57,7 +57,9 @@ class Additive(Relationship):
         return self._markers.holding(reserved)
 
     def rough(self) -> "Additive":
-        return Additive(self._markers.rough())
+        # Missing calls coarsen the rounding, and the spectrum then loses up to 8% of its rank.
+        tables = self._markers.source.tables
+        return Additive(self._markers.rough()) if (tables[:, 3] == tables[:, 1]).all() else self
 
     @property
     def product_work(self) -> float:

@@ -156,6 +156,9 @@ class Solved(ABC):
         """How much tr(Sigma S'A S) of a related term still moves, if the solver lags in it."""
         return 0
 
+    def rest(self) -> None:  # noqa: B027
+        """The variances will stay, so their past jumps say nothing of the error that is left."""
+
     def squares(self, term: Term) -> np.ndarray:
         """S'A S: K x K."""
         sums = self.layout.model.sums(term, self.weighted_residuals)

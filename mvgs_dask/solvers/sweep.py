@@ -169,6 +169,9 @@ class Sweep(Solver):
                 totals.append(np.asarray(sum(t.T @ t for t in tiles)) * swept.source.total_variance)
         return totals
 
+    def shorten_trail(self) -> None:
+        self._trail = Trail(self._trail.values[-2:])
+
     def suits(self, variances: Variances) -> bool:
         return suits_sweeps(self.task.model, variances)
 
@@ -248,6 +251,9 @@ class Swept(Solved):
     def unsettled(self, term: Term) -> float:
         before, now = self._solver.products(self.layout.terms.index(term))
         return abs(float(np.vdot(np.linalg.inv(self._regular(term)), now - before)))
+
+    def rest(self) -> None:
+        self._solver.shorten_trail()
 
     def _regular(self, term: Term) -> np.ndarray:
         covariance = self.variances[term.key]

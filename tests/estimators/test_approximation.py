@@ -81,7 +81,6 @@ def test_probing_finds_the_spectrum_that_decomposing_gives(monkeypatch):
     calls = genotypes(600, 400)
     layout = problem_of(trial(calls, 1, 1), calls, kernels=("additive", "dominance")).task().layout
     exact = spectrum.spectrum_of(layout)[0]
-    spectrum._LAST.clear()
     monkeypatch.setattr(spectrum, "_MOST_DECOMPOSED", 0)
     probed = spectrum.spectrum_of(layout)[0]
     assert not np.array_equal(probed.counts, exact.counts)

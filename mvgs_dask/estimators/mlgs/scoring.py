@@ -30,16 +30,17 @@ from mvgs_dask.linalg.sequences import anderson_step
 from mvgs_dask.model.mixed_model import ModelSizes
 from mvgs_dask.model.variances import Variances
 from mvgs_dask.model.zero_variances import report_zeros
-from mvgs_dask.solvers.interface import Likelihood, Solved, Solver, Task
+from mvgs_dask.solvers.interface import Likelihood, Solved, Task
 from mvgs_storage.common.errors import InputError
 from mvgs_storage.common.resources import blas_threads, require
 
 _TYPICAL_STEPS = 12
 _EXACT_WORK = 6e10  # operations up to which the traces are always exact
 _SIMULATED_VALUES, _SAMPLES = 5e5, (2, 50)  # in all simulated trials; the least and most trials
-_BIRTHS = (2, 5)  # the steps at which factors may be born
+_BIRTHS = (1, 3)  # the steps at which factors may be born
 _FEW_PARAMETERS = 24, 8  # for an exact solver, and for an iterative one
 _LAG, _LAG_IN_SDS, _LEAST_LAG = 0.5, 0.1, 3e-3  # of the gradient, its noise and its expectation
+_LAG_OF_A_STEP = 0.2  # of the last one's length: far from the top, a rough gradient will do
 _THREADED_COLUMNS = 400  # with fewer, BLAS threads only wait for each other
 _MEMORY = 4  # steps that are mixed
 _LEARNING = 12  # steps in which the priors' variances move; later they would only drift
@@ -62,19 +63,22 @@ def estimate_by_mlgs(problem: Problem) -> Solution:
         usual = np.clip(_SIMULATED_VALUES / problem.design.n_observations, *_SAMPLES)
         needs["samples"] = problem.options.samples or int(usual)
     task = problem.task(variances=typical, **needs)
-    return iterate(problem, task, partial(Scoring, problem, task))
+    return iterate(problem, task, lambda _: Scoring(problem, task))
 
 
 class Scoring(VarianceUpdate):
-    def __init__(self, problem: Problem, task: Task, solver: Solver) -> None:
+    def __init__(self, problem: Problem, task: Task) -> None:
         self._problem, self._layout, self._simulates = problem, task.layout, task.samples > 0
         self._average: np.ndarray | None = None  # the last average information
         self._approximation, self._units, self._lines = None, np.zeros(0), None
+        self._kept = {} if problem.kept is None else problem.kept
         if task.model.has_components:  # which the approximation does not know
             return
         job = f"Probing the relationships of {task.layout.sizes.tested:,} lines"
         require(probing_bytes(task.layout.sizes.tested), task.run.memory, job)
-        spectrum, contrasts = spectrum_of(task.layout)
+        spectrum, contrasts = self._kept["spectrum"] = self._kept.get("spectrum") or spectrum_of(
+            task.layout
+        )
         for term, mean in zip(task.model.related, spectrum.means, strict=True):
             if mean <= 1e-6 * term.relationship.mean_diagonal:
                 raise InputError(
@@ -85,7 +89,10 @@ class Scoring(VarianceUpdate):
 
     def restore(self, state: State | None) -> None:
         self._parameters: Parameters
-        if self._problem.options.covariance == "auto":
+        earlier = None if state else self._kept.get("hierarchy")
+        if earlier:
+            self._parameters, earlier.layout = earlier, self._layout
+        elif self._problem.options.covariance == "auto":
             self._parameters = Hierarchy(self._layout, self._units)
             if self._problem.start and not state:
                 self._parameters.start_from(self._problem.start)
@@ -93,8 +100,10 @@ class Scoring(VarianceUpdate):
             self._parameters = Named(self._layout, self._units, self._problem.start)
         if self._approximation:
             self._approximation.restore(state)
+        self._gain = float(state["gain"]) if state else 0.0  # that the last step promised
         self._traced: Variances | None = None  # those that `_traces` are for
-        self._n_steps, self._settled = (int(x) for x in state["steps"]) if state else (0, 0)
+        first = _BIRTHS[0] + 1 if earlier else 0
+        self._n_steps, self._settled = (int(x) for x in state["steps"]) if state else (first, 0)
         self._past: list[np.ndarray] = list(state["past"]) if state else []  # parameters and steps
         if state:
             self._parameters.restore(state)
@@ -102,6 +111,7 @@ class Scoring(VarianceUpdate):
 
     def state(self) -> State:
         own = {"steps": np.array([self._n_steps, self._settled]), "past": np.array(self._past)}
+        own["gain"] = np.array(self._gain)
         # A resumed fit finds the traces again, and must start where this one did.
         if self._approximation:
             own |= self._untraced if self._traced is self.variances else self._approximation.state()
@@ -137,7 +147,8 @@ class Scoring(VarianceUpdate):
         offsets = np.concatenate([group.values - group.centre for group in groups])
         score = parameters.score(gradients) - curvature.prior * offsets
         step, decided = curvature.solve(score, number < _LEARNING)
-        gain = abs(float(score @ step)) / 2 / max(len(step) / _PER_PARAMETERS, 1)
+        self._gain = abs(float(score @ step)) / 2
+        gain = self._gain / max(len(step) / _PER_PARAMETERS, 1)
         gain /= _NEGLIGIBLE_GAIN  # near the top, it is the square of the error
         error = _DEFAULT_TOLERANCE * min(
             max(gain, gain**0.5), self._change(step) / _NEGLIGIBLE_CHANGE
@@ -146,6 +157,7 @@ class Scoring(VarianceUpdate):
             raise np.linalg.LinAlgError(f"in step {self._n_steps}")
         if error <= self._problem.run.tolerance and not (may_grow and number <= _BIRTHS[0]):
             self._settled = 1
+            solved.rest()
             return max(error, solved.error)
         step = self._bounded(step)
         if number < _LEARNING:
@@ -163,6 +175,8 @@ class Scoring(VarianceUpdate):
         report_zeros(model, zero, problem.notes)
         solution = replace(solution, structure=parameters.describe())
         solution.details["variance_steps"] = self._n_steps
+        if isinstance(parameters, Hierarchy):
+            self._kept["hierarchy"] = parameters
         if len(model.related) > 1:
             solution.details["kernel_shares"] = model.related_shares(variances)
         if problem.wants_errors:
@@ -217,9 +231,8 @@ class Scoring(VarianceUpdate):
             if moving := solved.unsettled(term):
                 expected = float(np.vdot(self.variances[term.key], self._traces[term.key]))
                 excess = 2 * abs(float(np.vdot(self.variances[term.key], gradient)))
-                if moving > max(
-                    _LAG * excess, _LAG_IN_SDS * (2 * expected) ** 0.5, _LEAST_LAG * expected
-                ):
+                noise = (_LAG_IN_SDS + _LAG_OF_A_STEP * self._gain**0.5) * (2 * expected) ** 0.5
+                if moving > max(_LAG * excess, noise, _LEAST_LAG * expected):
                     return True
         return False
 

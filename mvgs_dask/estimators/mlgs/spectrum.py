@@ -9,24 +9,25 @@ one is probed by Lanczos quadrature, with random signs that depend on no option.
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from itertools import compress
+from itertools import compress, islice
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from mvgs_dask.linalg.lanczos import function_times, lanczos_steps, ritz_pairs
+from mvgs_dask.linalg.lanczos import function_times, quadratures
 from mvgs_dask.linalg.roots import symmetric_eigen
+from mvgs_dask.markers.operator import MarkerMatrix
 from mvgs_dask.relationships.relationship import Relationship
 from mvgs_dask.solvers.conjugate import product_among
 from mvgs_dask.solvers.layout import Layout
 
 _BINS, _OFFSET = 12, 0.02  # the bins are even in log(eigenvalue + offset)
 _MOST_DECOMPOSED = 1000  # lines
-_PROBES, _PROBING_WORK = (8, 32), 1e9  # the least and most; operations of one step, for more
+_PROBES, _PROBING_WORK = (8, 12), 1e9  # the least and most; operations of one step, for more
 _MOST_STEPS = 40
 # Steps go on until the sum of x / (x + ridge) is known this well; less so where they are costly.
-_RIDGE, _BRACKET, _COSTLY = 0.3, (0.03, 0.06), 5e11
+# The ridge is about the noise in a line's mean record.
+_RIDGES, _BRACKET, _COSTLY = (0.03, 0.3), (0.05, 0.15), 4e9
 _CONTRAST_PROBES, _CONTRAST_STEPS = 4, 10
 _NOISE = 0.5  # a typical residual variance, over the genetic one
 
@@ -50,25 +51,20 @@ class Contrasts(NamedTuple):
     bin: int
 
 
-_LAST = WeakKeyDictionary[Relationship, tuple[int, Spectrum, Contrasts]]()
-
-
 def probing_bytes(n_lines: int) -> float:
     """What `spectrum_of` takes at its peak."""
     return 40.0 * n_lines**2 if n_lines <= _MOST_DECOMPOSED else 64.0 * _PROBES[0] * n_lines + 20e6
 
 
 def spectrum_of(layout: Layout) -> tuple[Spectrum, Contrasts]:
-    """A fit is often repeated on the same lines, so the last one is kept."""
     related, rows = [term.relationship for term in layout.model.related], layout.rows
-    key = hash((*(own.fingerprint for own in related), rows.tobytes()))
-    if (last := _LAST.get(related[-1])) is None or last[0] != key:
-        spectrum = _spectrum(related, rows)
-        last = _LAST[related[-1]] = key, spectrum, _contrasts(spectrum, related, rows)
-    return last[1:]
+    sizes = layout.sizes
+    ridge = float(np.clip(2 * sizes.tested * sizes.traits / sizes.observations, *_RIDGES))
+    spectrum = _spectrum(related, rows, ridge)
+    return spectrum, _contrasts(spectrum, related, rows)
 
 
-def _spectrum(related: list[Relationship], rows: np.ndarray) -> Spectrum:
+def _spectrum(related: list[Relationship], rows: np.ndarray, ridge: float) -> Spectrum:
     if all(own.independent for own in related):
         return Spectrum(np.array([float(len(rows))]), np.ones((1, len(related))))
     taken, parts = np.full((len(rows), 1), len(rows) ** -0.5), []  # directions: the mean's first
@@ -83,7 +79,7 @@ def _spectrum(related: list[Relationship], rows: np.ndarray) -> Spectrum:
         taken = np.hstack([taken, axes])
     if n_left := len(rows) - taken.shape[1]:
         is_wide = np.array([root is None for root in roots])
-        counts, own = _of_the_rest(list(compress(related, is_wide)), rows, taken)
+        counts, own = _of_the_rest(list(compress(related, is_wide)), rows, taken, ridge)
         values = np.zeros((len(counts), len(related)))
         values[:, is_wide] = own
         parts.append(_binned(counts * n_left / counts.sum(), values, related))
@@ -157,7 +153,9 @@ def _probes(taken: np.ndarray, count: int) -> np.ndarray:
     return probes / np.linalg.norm(probes, axis=0)
 
 
-def _of_the_rest(related: list[Relationship], rows: np.ndarray, taken: np.ndarray) -> Spectrum:
+def _of_the_rest(
+    related: list[Relationship], rows: np.ndarray, taken: np.ndarray, ridge: float
+) -> Spectrum:
     """The spectrum in the directions that are not `taken`, before it is binned."""
     if not related:
         return Spectrum(np.ones(1), np.zeros((1, 0)))
@@ -165,9 +163,25 @@ def _of_the_rest(related: list[Relationship], rows: np.ndarray, taken: np.ndarra
     if len(rows) <= _MOST_DECOMPOSED:
         return _decomposed([own.among(rows) for own in related], weights, taken)
     work = sum(len(rows) ** 2 if own.keeps(rows) else own.product_work for own in related)
+    n_probes = int(np.clip(_PROBING_WORK / work, *_PROBES))
+    effort = n_probes, ridge, float(np.clip(work / _COSTLY, *_BRACKET))
     with _products(related, rows) as products:
-        n_probes = int(np.clip(_PROBING_WORK / work, *_PROBES))
-        return _probed(products, weights, taken, n_probes, np.clip(work / _COSTLY, *_BRACKET))
+        markers = related[0].rough().markers if len(related) == taken.shape[1] == 1 else None
+        if markers is None or markers.n_markers >= len(rows):
+            return _probed(products, weights, taken, *effort)
+        # Z'Z has the same eigenvalues but for the zeros, which a quadrature takes for small ones.
+        size, between = markers.n_markers, partial(_between_markers, markers, rows)
+        counts, values = _probed([between], weights, np.zeros((size, 0)), *effort)
+    return Spectrum(np.r_[counts * size / counts.sum(), len(rows) - 1 - size], np.r_[values, [[0]]])
+
+
+def _between_markers(markers: MarkerMatrix, rows: np.ndarray, effects: np.ndarray) -> np.ndarray:
+    """Z'Z @ effects over these rows, centred, on the scale of the relationship."""
+    values = markers.multiply(effects)
+    own = values[rows]
+    values[:] = 0
+    values[rows] = own - own.mean(axis=0)
+    return markers.transpose_multiply(values) / markers.total_variance
 
 
 def _binned(counts: np.ndarray, values: np.ndarray, related: list[Relationship]) -> Spectrum:
@@ -202,33 +216,22 @@ def _probed(
     weights: np.ndarray,
     taken: np.ndarray,
     n_probes: int,
+    ridge: float,
     bracket: float,
 ) -> Spectrum:
     """The same for the nodes of a quadrature: the mean of Gauss's and Radau's, which bracket it."""
-    probes = _probes(taken, n_probes)
-    images = [times(probes) for times in products[1:]]
-    diagonal, below, overlaps = [], [], []
-    for vector, on, under in lanczos_steps(_mix(products, weights, taken), probes):
-        diagonal.append(on)
-        below.append(under)
-        overlaps.append([np.einsum("lp,lp->p", vector, image) for image in images])
-        nodes, axes = ritz_pairs(np.array(diagonal), np.array(below))
-        # Radau's rule has one more node, at zero.
-        last = under**2 * (axes[:, -1] ** 2 / np.maximum(nodes, 1e-9)).sum(axis=1)
-        rules = (nodes, axes), ritz_pairs(np.array([*diagonal, last]), np.array(below))
-        most, least = ((own[:, 0] ** 2 * x / (np.abs(x) + _RIDGE)).sum() for x, own in rules)
-        if most - least <= bracket * least or len(diagonal) == _MOST_STEPS:
+    steps = quadratures(_mix(products, weights, taken), _probes(taken, n_probes), products[1:])
+    for gauss, radau, of_others in islice(steps, _MOST_STEPS):  # noqa: B007
+        most, least = (own.weights @ (own.nodes / (own.nodes + ridge)) for own in (gauss, radau))
+        if most - least <= bracket * least:
             break
-    sums = np.maximum(np.concatenate([x.ravel() for x, _ in rules]), 0)
-    counts = np.concatenate([(own[:, 0] ** 2).ravel() for _, own in rules])
-    shares = np.zeros((len(sums), len(products)))
-    for term in range(1, len(products)):
-        # z'A f(sum) z gives A's part at each node. It is noisy, so neighbouring nodes are pooled.
-        parts = np.einsum("sp,psn->pn", np.array(overlaps)[:, term - 1], axes) * axes[:, 0]
-        distances = np.subtract.outer(*(np.log(x + _OFFSET) for x in (sums, np.abs(nodes).ravel())))
-        near = np.exp(-2 * distances**2) + 1e-12
-        whole = near @ (np.abs(nodes) * axes[:, 0] ** 2).ravel()
-        shares[:, term] = np.clip(weights[term] * (near @ parts.ravel()) / whole, 0, 1)
-    shares[:, 0] = np.maximum(1 - shares.sum(axis=1), 0)
-    seen = counts > 1e-3 / len(taken)
+    sums = np.r_[gauss.nodes, radau.nodes]
+    counts = np.r_[gauss.weights, radau.weights]
+    # Each further term's part at a node is noisy, so neighbouring nodes are pooled.
+    distances = np.subtract.outer(*(np.log(own + _OFFSET) for own in (sums, gauss.nodes)))
+    near = np.exp(-2 * distances**2) + 1e-12
+    whole = near @ (gauss.nodes * gauss.weights)
+    shares = np.clip(weights[1:] * (near @ of_others.T) / whole[:, None], 0, 1)
+    shares = np.c_[np.maximum(1 - shares.sum(axis=1), 0), shares]
+    seen = counts > 1e-4 / len(taken)
     return Spectrum(counts[seen], (sums[:, None] * shares / weights)[seen])
