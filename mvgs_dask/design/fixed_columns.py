@@ -2,9 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import reduce
 from itertools import compress
-from operator import add
 
 import numpy as np
 import pandas as pd
@@ -13,9 +11,8 @@ from scipy import sparse
 from mvgs_dask.design.aliasing import Block, independent_effects
 from mvgs_dask.design.design import FixedEffects
 from mvgs_dask.design.formula import Factor, Term, evaluate
-from mvgs_dask.linalg.sparse_equations import solver_for
+from mvgs_dask.linalg.sparse_equations import unexplained
 from mvgs_dask.linalg.sparse_matrices import renumbered
-from mvgs_dask.linalg.tiles import row_tiles
 from mvgs_storage.common import limits
 from mvgs_storage.common.errors import InputError
 
@@ -71,11 +68,7 @@ def fit_fixed(
     columns = [_without_zeros(b.matrix()[:, keep]) for b, keep in zip(blocks, kept, strict=True)]
     matrix = sparse.csr_array(sparse.hstack(columns, "csr"))
     del parts, labels, blocks, columns
-    pieces = ((matrix[own], weights[own, None]) for own in row_tiles(len(rows), 1))
-    solve = solver_for(reduce(add, (piece.T @ (piece * weight) for piece, weight in pieces)))
-    residuals = values.copy()
-    for _ in range(2):  # the second pass mends what the normal equations lose
-        residuals -= matrix @ solve(matrix.T @ (weights * residuals))
+    residuals = unexplained(matrix, weights, values)
     left = {owner for owner, keep in zip(owners, kept, strict=True) if keep.any()}
     lost = [term for at, term in enumerate(model.terms) if at not in left]
     aliased = [term_label(term) for term in lost if term not in model.unasked]

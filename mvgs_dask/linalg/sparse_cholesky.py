@@ -19,27 +19,31 @@ _last_order: dict[int, np.ndarray] = {}  # planning, fitting and reliabilities s
 class Elimination:
     """The order and the cost of a factorisation, from where a symmetric matrix has entries.
 
-    The equations `last` end the tail in the order given, so that they may be dense.
+    The equations `last` end the tail in the order given, so that they may be dense. With a limit
+    on the factor's entries the order is a quick one, and past it `operations` is infinite.
     """
 
-    def __init__(self, pattern: sparse.sparray, last: np.ndarray | None = None) -> None:
+    def __init__(
+        self, pattern: sparse.sparray, last: np.ndarray | None = None, most_entries: float = np.inf
+    ) -> None:
         last = np.empty(0, np.intp) if last is None else last
         pattern = sparse.csr_array(pattern).sorted_indices()
         self.size = size = pattern.shape[0]
-        key = hash((pattern.indptr.tobytes(), pattern.indices.tobytes(), last.tobytes()))
-        order = _last_order.get(key)
-        self.order = _fewest_entries(pattern, last) if order is None else order
-        _last_order.clear()
-        _last_order[key] = self.order
+        if most_entries < np.inf:  # fewest neighbours first, which is best for nested factors
+            self.order = np.argsort(np.diff(pattern.indptr), kind="stable")
+        else:
+            self.order = _remembered_order(pattern, last)
         self.place = np.argsort(self.order).astype(np.int32)
         self._lower = sparse.csr_array(sparse.tril(pattern[self.order][:, self.order], -1))
         self._counts = np.ones(size, np.int64)
-        self._walk(size - len(last), self._counts, np.empty(0, np.int32))
+        is_whole = self._walk(size - len(last), self._counts, np.empty(0, np.int32), most_entries)
         self._counts = self._counts[: size - len(last)]
         before = np.concatenate([[0], np.cumsum(_SPARSE_COST * self._counts.astype(float) ** 2)])
         costs = before + (size - np.arange(len(before), dtype=float)) ** 3
         self.split = int(np.argmin(costs))
-        self.operations = float(costs[self.split])  # to factorise and invert
+        self.operations = (
+            float(costs[self.split]) if is_whole else np.inf
+        )  # to factorise and invert
         self.pointers = np.concatenate([[0], np.cumsum(self._counts[: self.split])])
         self.n_dense = size - self.split
         self.n_bytes = 12.0 * self.pointers[-1] + 8.0 * self.n_dense**2
@@ -54,9 +58,12 @@ class Elimination:
             self._walk(self.split, self.pointers[:-1] + 1, self._rows)
         return self._rows
 
-    def _walk(self, n_columns: int, ends: np.ndarray, rows: np.ndarray) -> None:
-        pointers, indices = self._lower.indptr.astype(np.int64), self._lower.indices
-        _walk_rows(pointers, indices.astype(np.int32, copy=False), n_columns, ends, rows)
+    def _walk(
+        self, n_columns: int, ends: np.ndarray, rows: np.ndarray, most: float = np.inf
+    ) -> bool:
+        pointers = self._lower.indptr.astype(np.int64)
+        indices = self._lower.indices.astype(np.int32, copy=False)
+        return _walk_rows(pointers, indices, n_columns, ends, rows, float(most))
 
     def positions(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Where a factor holds these entries, all of which must be in the pattern."""
@@ -125,6 +132,14 @@ class SelectedInverse:
         return _between(plan.pointers, plan.rows, plan.size, self._data, *rows, *pairs)
 
 
+def _remembered_order(pattern: sparse.csr_array, last: np.ndarray) -> np.ndarray:
+    key = hash((pattern.indptr.tobytes(), pattern.indices.tobytes(), last.tobytes()))
+    if (order := _last_order.get(key)) is None:
+        _last_order.clear()
+        order = _last_order[key] = _fewest_entries(pattern, last)
+    return order
+
+
 def _fewest_entries(pattern: sparse.csr_array, last: np.ndarray) -> np.ndarray:
     """Minimum degree. Rows such as an intercept's would make it quadratic, so they go last."""
     degrees = np.diff(pattern.indptr)
@@ -155,11 +170,17 @@ def _fewest_entries(pattern: sparse.csr_array, last: np.ndarray) -> np.ndarray:
 
 @kernel
 def _walk_rows(
-    pointers: np.ndarray, indices: np.ndarray, n_columns: int, ends: np.ndarray, rows: np.ndarray
-) -> None:
+    pointers: np.ndarray,
+    indices: np.ndarray,
+    n_columns: int,
+    ends: np.ndarray,
+    rows: np.ndarray,
+    most: float,
+) -> bool:
     """Advance `ends` for each entry of L's first columns, and note its row if `rows` has room.
 
-    A row of L is the union of the paths from its entries in C up the elimination tree.
+    A row of L is the union of the paths from its entries in C up the elimination tree. It gives
+    up, with False, after the `most` entries.
     """
     parent, visited = np.full(n_columns, -1, np.int32), np.full(n_columns, -1, np.int32)
     for row in range(len(pointers) - 1):
@@ -172,7 +193,11 @@ def _walk_rows(
                 if len(rows):
                     rows[ends[column]] = row
                 ends[column] += 1
+                most -= 1
                 column = parent[column]
+        if most < 0:
+            return False
+    return True
 
 
 @kernel

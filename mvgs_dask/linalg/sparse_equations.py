@@ -5,20 +5,22 @@ Those of large crossed factors do not, but conjugate gradients solve them quickl
 """
 
 from collections.abc import Callable
+from functools import reduce
+from operator import add
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
-from mvgs_dask.kernels.jit import kernel
 from mvgs_dask.linalg.conjugate_gradients import conjugate_steps, reduce_residuals
+from mvgs_dask.linalg.sparse_cholesky import Elimination, SparseCholesky
+from mvgs_dask.linalg.tiles import row_tiles
 
 Solve = Callable[[np.ndarray], np.ndarray]
 
 # A share of the diagonal that is added to it, so that equations that repeat others do no harm.
 _RIDGE = 1e-12
 _ALWAYS_FACTORISED = 500  # equations
-_WORK_PER_ENTRY = 1000  # operations of a factorisation, for each entry that it may have
+_WORK_PER_ENTRY = 40_000  # operations of a factorisation, for each entry that it may have
 _ACCURACY = 1e-9
 
 
@@ -28,19 +30,14 @@ def factorised(matrix: sparse.sparray, most_entries: float) -> Solve | None:
     diagonal = _positive_diagonal(matrix)
     if matrix.nnz == np.count_nonzero(matrix.diagonal()):
         return lambda right: (right.T / diagonal).T
-    # Fewest neighbours first. SuperLU's own orderings are quadratic beside an intercept.
-    order = np.argsort(np.diff(matrix.indptr), kind="stable")
-    ridge = sparse.diags_array(diagonal * (1 + _RIDGE) - matrix.diagonal())
-    matrix = sparse.csc_array((matrix + ridge)[order][:, order])
-    if len(order) > _ALWAYS_FACTORISED:
-        counts = _factor_counts(matrix.indptr, matrix.indices, int(most_entries)).astype(float)
-        if counts.sum() > most_entries or counts @ counts > _WORK_PER_ENTRY * most_entries:
-            return None
-    factor = splu(
-        matrix, "NATURAL", diag_pivot_thresh=0, panel_size=4, options={"SymmetricMode": True}
-    )
-    back = np.argsort(order)
-    return lambda right: factor.solve(right[order])[back]
+    matrix = matrix + sparse.diags_array(diagonal * (1 + _RIDGE) - matrix.diagonal())
+    most_entries = max(most_entries, _ALWAYS_FACTORISED**2)
+    elimination = Elimination(matrix, most_entries=most_entries)
+    if elimination.operations > _WORK_PER_ENTRY * most_entries:
+        return None
+    factor = SparseCholesky(elimination, matrix)
+    factor.factorise()
+    return factor.solve
 
 
 def solver_for(matrix: sparse.sparray) -> Solve:
@@ -61,30 +58,16 @@ def solver_for(matrix: sparse.sparray) -> Solve:
     return iterate
 
 
+def unexplained(matrix: sparse.csr_array, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """`values`, one or several for each row, less their weighted least-squares fit by `matrix`."""
+    pieces = ((matrix[own], weights[own, None]) for own in row_tiles(len(weights), 1))
+    solve = solver_for(reduce(add, (piece.T @ (piece * weight) for piece, weight in pieces)))
+    residuals = np.array(values, float)
+    for _ in range(2):  # the second pass mends what the normal equations lose
+        residuals -= matrix @ solve(matrix.T @ (weights * residuals.T).T)
+    return residuals
+
+
 def _positive_diagonal(matrix: sparse.sparray) -> np.ndarray:
     diagonal = matrix.diagonal()
     return np.where(diagonal > 0, diagonal, 1.0)
-
-
-@kernel
-def _factor_counts(pointers: np.ndarray, indices: np.ndarray, most: int) -> np.ndarray:
-    """The entries in each column of the Cholesky factor, counted until they pass `most`.
-
-    Row i of the factor is the union of the paths from its entries up the elimination tree.
-    """
-    size = len(pointers) - 1
-    parent, visited = np.full(size, -1, np.int32), np.full(size, -1, np.int32)
-    counts, total = np.zeros(size, np.int32), 0
-    for row in range(size):
-        for entry in range(pointers[row], pointers[row + 1]):
-            column = indices[entry]
-            while column < row and visited[column] != row:
-                if parent[column] < 0:
-                    parent[column] = row
-                visited[column] = row
-                counts[column] += 1
-                total += 1
-                column = parent[column]
-        if total > most:
-            break
-    return counts

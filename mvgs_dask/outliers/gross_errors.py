@@ -1,10 +1,9 @@
 """Records far from all others in their column, found before a fit that they would distort."""
 
 import numpy as np
-from scipy import sparse
 
 from mvgs_dask.design.design import Design
-from mvgs_dask.linalg.sparse_equations import solver_for
+from mvgs_dask.linalg.sparse_equations import unexplained
 from mvgs_dask.outliers import tails
 from mvgs_dask.outliers.evidence import beyond_doubt
 from mvgs_dask.outliers.suspects import (
@@ -76,9 +75,8 @@ def _net_of_fixed_effects(design: Design, column: int, suspects: np.ndarray) -> 
     matrix, values = design.fixed_matrix(column), design.value[design.span(column)]
     weights = np.ones(len(values))
     weights[suspects] = _SET_ASIDE
-    solve = solver_for(matrix.T @ (sparse.diags_array(weights) @ matrix))
     # A suspect's tiny weight must not be outweighed by its size.
     ordinary = np.delete(values, suspects)
     reach = 1e3 * np.ptp(ordinary)
     bounded = np.clip(values, ordinary.min() - reach, ordinary.max() + reach)
-    return values - matrix @ solve(matrix.T @ (weights * bounded))
+    return values - bounded + unexplained(matrix, weights, bounded)

@@ -145,18 +145,22 @@ class _Terms:
         parts = np.array(covariances) * mean_diagonals[:, None, None]
         sizes = np.einsum("tkk->t", parts) + 1e-12
         shares, self.root = sizes / sizes.sum(), symmetric_root(parts.sum(axis=0))
-        alone = np.eye(len(parts)) if len(parts) > 1 else np.empty((0, 1))
-        self.mixtures = np.vstack([shares, alone]) / mean_diagonals
-        self._parts = [self.root]
-        if len(parts) > 1:
-            inverse = np.linalg.pinv(self.root, hermitian=True)
-            whitened = inverse @ parts @ inverse
-            common = np.eye(len(inverse))
-            for room in whitened / shares[:, None, None]:
-                common -= _positive_part(common - room)
-            common = _positive_part(common)
-            split = [common, *(whitened - shares[:, None, None] * common)]
-            self._parts = [self.root @ symmetric_root(_positive_part(part)) for part in split]
+        self.mixtures, self._parts = shares[None] / mean_diagonals, [self.root]
+        if len(parts) == 1:
+            return
+        inverse = np.linalg.pinv(self.root, hermitian=True)
+        whitened, unit = inverse @ parts @ inverse, np.eye(len(inverse))
+        # Every direction holds this much of each term, so no mixture need be further out.
+        least = 0.999 * np.linalg.eigvalsh(whitened)[:, 0].clip(0)
+        free = 1 - least.sum()
+        self.mixtures = np.vstack([shares, least + free * np.eye(len(parts))]) / mean_diagonals
+        whitened, shares = (whitened - least[:, None, None] * unit) / free, (shares - least) / free
+        common = unit
+        for room in whitened / shares[:, None, None]:
+            common = common - _positive_part(common - room)
+        common = _positive_part(common)
+        split = [common, *(whitened - shares[:, None, None] * common)]
+        self._parts = [self.root @ symmetric_root(_positive_part(part)) for part in split]
 
     def loadings(self, axes: np.ndarray) -> np.ndarray:
         """Groups x K x (K for each mixture), from the groups' eigenvectors of X against Sigma."""

@@ -12,7 +12,7 @@ import pandas as pd
 from mvgs_dask.design.building import build_design
 from mvgs_dask.design.usable_records import Records
 from mvgs_dask.design.weights import tempered
-from mvgs_dask.linalg.sparse_equations import solver_for
+from mvgs_dask.linalg.sparse_equations import unexplained
 from mvgs_dask.relationships.pedigree_based import pedigree_of
 from mvgs_dask.relationships.relationship import Relationship
 from mvgs_dask.workflow.pedigree_inputs import without_shares
@@ -38,8 +38,6 @@ def fixed_parts(scored: Records, predicted: np.ndarray) -> np.ndarray:
             parts[:, rows, trait] = np.nan
             continue
         weights = tempered(design.weight[design.span(column)])
-        matrix = design.fixed_matrix(column).astype(float)
-        weighted = matrix * weights[:, None]
-        fitted = matrix @ solver_for(matrix.T @ weighted)(weighted.T @ values)
+        fitted = values - unexplained(design.fixed_matrix(column), weights, values)
         parts[:, rows, trait] = (fitted - np.average(fitted, 0, weights)).T
     return parts
