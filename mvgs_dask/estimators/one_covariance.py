@@ -39,6 +39,7 @@ def with_one_covariance(estimator: Estimator, problem: Problem) -> Solution:
         variances=Variances([*variances, *others]),
         effects=single.effects._replace(related=tuple(related)),
         extras=single.extras.drop_vars("loadings", errors="ignore"),
+        cavity=None,
         details=single.details | {"kernel_shares": named},
     )
 

@@ -82,6 +82,14 @@ class Genes(NamedTuple):
     weighted: np.ndarray  # P times what they add to the records
 
 
+class Cavity(NamedTuple):
+    """What relatives leave unknown of an average line with records, by MLGS's approximation."""
+
+    covariance: np.ndarray  # K x K, of all its related terms together
+    counts: np.ndarray  # of these lines' eigenvalues in each bin
+    eigenvalues: np.ndarray  # bins x related terms
+
+
 @dataclass(frozen=True)
 class Solution:
     """The variances of a model, and the best linear predictions under them."""
@@ -98,6 +106,7 @@ class Solution:
     # Further keys of the summary, such as the log-likelihood.
     details: dict[str, Any] = field(default_factory=dict)
     genes: Genes | None = None
+    cavity: Cavity | None = None  # if the estimator has found it
     # With threshold traits: the working values that were solved; and in the traits' units each
     # observation's fitted value, with the thresholds of each such trait.
     design: Design | None = None

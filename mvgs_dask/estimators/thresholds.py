@@ -60,7 +60,8 @@ def with_thresholds(estimate: Estimator, problem: Problem) -> Solution:
     mode = _mode(estimate, replace(quiet, known=variances, run=tight), sites, start)
     if found is None:
         return mode
-    own = {name: getattr(mode, name) for name in ("variances", "effects", "design", "liabilities")}
+    names = "variances", "effects", "cavity", "design", "liabilities"
+    own = {name: getattr(mode, name) for name in names}
     return replace(found, **own, converged=found.converged and mode.converged)
 
 

@@ -209,10 +209,18 @@ def _judged(problem: Problem, gross: Suspects) -> tuple[Solution, Residuals]:
         width + 30 * problem.model.sizes.traits
     )
     require(needed, problem.run.memory, "Judging the residuals")
-    covariance = solution.variances.residual
-    return solution, examine(
-        solution.design or design, solution.effects.weighted_residuals, covariance, gross
-    )
+    weighted, residual = solution.effects.weighted_residuals, solution.variances.residual
+    of_line = _unknown_of_a_line(problem, solution)
+    return solution, examine(solution.design or design, weighted, of_line, residual, gross)
+
+
+def _unknown_of_a_line(problem: Problem, solution: Solution) -> np.ndarray:
+    """Its own effects and the cavity; without one, relatives are taken to tell half. K x K."""
+    model, variances = problem.model, solution.variances
+    if model.has_components:
+        return np.eye(problem.design.n_columns)
+    own = sum(variances[term.key] for term in model.terms if term.by_line and not term.is_related)
+    return own + (solution.cavity.covariance if solution.cavity else sum(variances.related) / 2)
 
 
 def _report_lost_columns(problem: Problem, whole: Design) -> None:

@@ -5,12 +5,15 @@ and t_i = (P y)_i / sqrt(P_ii) is that difference over its standard deviation. U
 not vanish when a heritability near 1 lets the genetic term absorb a bad plot.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from mvgs_dask.design.design import Design
+from mvgs_dask.linalg.sparse_matrices import members
 from mvgs_dask.outliers import tails
 from mvgs_dask.outliers.suspects import Suspects, borne_out, is_measured, line_mates
 
@@ -33,18 +36,23 @@ class Residuals:
 
 
 def examine(
-    design: Design, weighted_residuals: np.ndarray, covariance: np.ndarray, gross: Suspects
+    design: Design,
+    weighted_residuals: np.ndarray,
+    of_line: np.ndarray,
+    covariance: np.ndarray,
+    gross: Suspects,
 ) -> Residuals:
-    """Judge a fit by its P y (N) and its residual covariance at weight 1 (K x K).
+    """Judge a fit by its P y (N).
 
-    `gross` are errors that are known to be in the fit. They stay outliers.
+    `of_line` is what the relatives leave unknown of a line, and `covariance` the residual one at a
+    weight of 1; both are K x K. `gross` are errors known to be in the fit, and stay outliers.
     """
     residual, precision = _residuals_and_precisions(design, weighted_residuals, covariance)
     scores = np.zeros(design.n_observations, np.float32)
-    for column in range(design.n_columns):
+    for column, unknown in _unknown_of_cells(design, precision, of_line):
         span = design.span(column)
         free = 1 - _leverages(design, column)
-        own = _diagonal_of_p(design.line[span], precision[span], weighted_residuals[span])
+        own = _diagonal_of_p(design.line[span], precision[span], weighted_residuals[span], unknown)
         precision[span] = own * np.maximum(free, 1 - _MOST_LEVERAGE)
         informative = np.broadcast_to(free > 1 - _MOST_LEVERAGE, own.shape)
         if informative.any():
@@ -121,23 +129,56 @@ def _inverse_diagonals(correlation: np.ndarray, present: np.ndarray) -> tuple[np
     return pattern, diagonals
 
 
-def _diagonal_of_p(line: np.ndarray, precision: np.ndarray, weighted: np.ndarray) -> np.ndarray:
+def _unknown_of_cells(
+    design: Design, precision: np.ndarray, of_line: np.ndarray
+) -> Iterator[tuple[int, np.ndarray]]:
+    """Each column, and the variance of its cells given their lines' relatives and other columns.
+
+    A trait's `of_line` counts as a main effect and independent rests, so nothing is inverted.
+    """
+    for columns in members(design.trait_codes):
+        sums = of_line[np.ix_(columns, columns)].sum(axis=1)
+        main = sums**2 / max(sums.sum(), _LEAST_VARIANCE)
+        rest = np.maximum(of_line.diagonal()[columns] - main, 0) + _LEAST_VARIANCE
+
+        told = partial(_told_of_main_effect, design, precision)
+        total = np.ones(len(design.lines))
+        for lines, own in map(told, columns, main, rest):
+            total[lines] += own
+        for at, (lines, own) in enumerate(map(told, columns, main, rest)):
+            yield int(columns[at]), rest[at] + main[at] / np.maximum(total[lines] - own, 1)
+
+
+def _told_of_main_effect(
+    design: Design, precision: np.ndarray, column: int, main: float, rest: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """A column's lines, and the information in each one's cell."""
+    span = design.span(column)
+    opens = _opens(design.line[span])
+    noise = 1 / np.add.reduceat(precision[span], opens, dtype=float)
+    return design.line[span][opens], main / (rest + noise)
+
+
+def _opens(line: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(np.concatenate([[True], line[1:] != line[:-1]]))
+
+
+def _diagonal_of_p(
+    line: np.ndarray, precision: np.ndarray, weighted: np.ndarray, unknown: np.ndarray
+) -> np.ndarray:
     """P_ii = 1 / (1 / q_i + 1 / (1 / v + Q - q_i)) for one column, sorted by line.
 
-    q is the diagonal of R^-1 and Q its sum over the line's replicates. v, the variance of a line's
-    value given its relatives and its other columns, is taken as the same for all lines. A line's
-    sum of P y has the variance 1 / (v + 1 / Q), so a median gives v.
+    q is the diagonal of R^-1 and Q its sum over the line's replicates. v is what is `unknown` of
+    the cell, on the scale that the fit shows: a cell's sum of P y has the variance 1 / (v + 1 / Q).
     """
-    opens = np.flatnonzero(np.concatenate([[True], line[1:] != line[:-1]]))
+    opens = _opens(line)
     totals = np.add.reduceat(precision, opens, dtype=float)
     squares = tails.thinned(np.add.reduceat(weighted, opens)).astype(float) ** 2
     guesses = _MEDIAN_CHI_SQUARE / np.maximum(squares, 1e-20) - 1 / tails.thinned(totals)
-    unexplained = max(float(np.median(guesses)), _LEAST_VARIANCE)
+    unknown = np.maximum(unknown * np.median(guesses / tails.thinned(unknown)), _LEAST_VARIANCE)
     if len(opens) == len(line):
-        return 1 / (1 / precision + unexplained)
-    others = np.repeat(totals, np.diff(opens, append=len(line)))
-    others -= precision
-    others += 1 / unexplained
+        return 1 / (1 / precision + unknown)
+    others = np.repeat(totals + 1 / unknown, np.diff(opens, append=len(line))) - precision
     return 1 / (1 / precision + 1 / others)
 
 

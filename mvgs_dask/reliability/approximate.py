@@ -1,13 +1,11 @@
 """Reliabilities at any size, in time linear in the lines and without solving any equations.
 
-A line is told of by its relatives and by its own records. Together the relatives carry the K x K
-information X = sum_l (P_l[o, o] + N_l)^-1. Along axes L with L L' = Sigma and L' X L = diag(x),
-the columns are independent, and the line's learning curve gives the error e_i(x_k) on each. Lines
-fall into groups of relatives, and each group has an X of its own, since its members' relatives may
-have been tried in other environments. `own_records.py` then adds the line's own.
-
-With several genetic terms, Sigma is split into a part that they all share in their average
-mixture, and what is left of each. Every part has its own curves.
+MLGS's approximation gives the cavity C: what relatives leave unknown of an average line. Here it is
+taken to each line. Together the relatives carry the K x K information X = sum_l (C[o, o] + N_l)^-1.
+Along axes L with L L' = Sigma and L' X L = diag(x), the columns are independent, and the line's
+learning curve gives the error e_i(x_k) on each. Lines fall into groups of relatives, and each group
+has an X of its own, since its members' relatives may have been tried in other environments.
+`own_records.py` then adds the line's own.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -18,7 +16,7 @@ from scipy import linalg
 from scipy.cluster.vq import vq
 
 from mvgs_dask.covariance.structure import symmetric_root
-from mvgs_dask.estimators.problem import Problem
+from mvgs_dask.estimators.problem import Cavity, Problem
 from mvgs_dask.kernels.jit import kernel
 from mvgs_dask.linalg.roots import quick_eigh
 from mvgs_dask.linalg.tiles import TILE, row_tiles
@@ -26,7 +24,7 @@ from mvgs_dask.model.mixed_model import MixedModel
 from mvgs_dask.model.variances import Variances
 from mvgs_dask.relationships.relationship import Relationship, genotypes_of
 from mvgs_dask.reliability.exact import centring
-from mvgs_dask.reliability.learning_curves import N_NODES, CurveReader, LearningCurves
+from mvgs_dask.reliability.learning_curves import N_NODES, LearningCurves
 from mvgs_dask.reliability.own_records import Approximation, OwnRecords
 from mvgs_storage.common.resources import blas_threads
 from mvgs_storage.stores.encoding import row_bytes
@@ -39,8 +37,7 @@ _MOST_GROUPS = 32
 _LINES_IN_A_GROUP = 10  # of the sample
 _MOST_INFORMANTS = 1500  # lines that stand for all in X
 _IN_A_PAIR = 128  # informants that are enough for a pair of columns
-_WORK = 1e9  # multiplications, in each round, for the groups' axes and for the informants
-_ROUNDS = 2  # further ones move reliabilities by 0.002 or less
+_WORK = 1e9  # multiplications for the groups' axes and for the informants
 _RELATED_AT_ONCE = 1_000_000
 _STREAM = 7  # keeps these draws apart from all else that comes from the same seed
 
@@ -60,7 +57,7 @@ def approximate_bytes(problem: Problem) -> float:
     """The peak memory of `approximate_variables`."""
     design, n_terms = problem.design, len(problem.relationships)
     n_lines, n_columns = len(design.lines), design.n_columns
-    (n_sampled, n_markers), n_mixtures = _sample_size(problem), n_terms + (n_terms > 1)
+    (n_sampled, n_markers), n_mixtures = _sample_size(problem), n_terms
     n_related, n_groups = n_sampled * n_lines, _group_count(n_columns, n_sampled)
     store = genotypes_of(problem.relationships)
     arrays = {
@@ -85,8 +82,8 @@ class Sample:
 
         The first `n_genetic` terms make the breeding value.
         """
-        self._mixtures, self._is_genetic = mixtures, np.arange(len(among)) < n_genetic
-        self.n_kinds = 1 if self._is_genetic.all() else 3  # of curves, as in `Approximation`
+        self._mixtures, self._genetic = mixtures, mixtures * (np.arange(len(among)) < n_genetic)
+        self.n_kinds = 1 if n_genetic == len(among) else 3  # of curves, as in `Approximation`
         self.curves = [LearningCurves(_mixed(weights, among)) for weights in mixtures]
 
     def grouped(self, count: int, random: np.random.Generator) -> np.ndarray:
@@ -106,11 +103,10 @@ class Sample:
 
         `place` is each line's in the sample, or -1.
         """
-        means = _group_means(group).astype(np.float32)
+        means, genetic = _group_means(group).astype(np.float32), self._genetic
         for tile, related, diagonals in tiles:
             own = np.array(diagonals)
             curves, shared = self._curves(self._mixtures, related, own, place[tile])
-            genetic = self._mixtures * self._is_genetic
             if self.n_kinds > 1:
                 ours = self._curves(genetic, related, own, place[tile])[0]
                 others = self._curves(self._mixtures - genetic, related, own, place[tile])[0]
@@ -118,6 +114,22 @@ class Sample:
             sampled = np.flatnonzero(place[tile] >= 0)
             shared[place[tile][sampled], sampled] = 0
             yield tile, (genetic @ own).T, curves, (means @ shared**2).T + 1e-9
+
+    def readings(self, eigenvalues: np.ndarray, counts: np.ndarray, at: np.ndarray) -> np.ndarray:
+        """Nodes x axes: the curves at the information `at`, among all the lines with records.
+
+        Their relationships have so many of these eigenvalues (any x terms).
+        """
+        whole, genetic = (own @ eigenvalues.T for own in (self._mixtures, self._genetic))
+        kinds = [(whole, whole), (whole, genetic), (genetic, genetic)][: self.n_kinds]
+        blocks = (
+            [
+                own.reader(counts, values, one, two, at)
+                for own, values, one, two in zip(self.curves, whole, *kind, strict=True)
+            ]
+            for kind in kinds
+        )
+        return np.vstack([linalg.block_diag(*own) for own in blocks])
 
     def _curves(
         self, weights: np.ndarray, related: Sequence[np.ndarray], own: np.ndarray, place: np.ndarray
@@ -139,37 +151,37 @@ def _mixed(weights: np.ndarray, parts: Sequence[np.ndarray], dtype: type = float
 
 
 class _Terms:
-    """The genetic terms' K x K covariances, for a line of average relationship with itself."""
+    """The related terms' sum of Sigma (x) A, as one over as many mixtures of the relationships.
+
+    A term has at least some share of the variance in every direction between the columns. Each
+    mixture gives the others just that, and one term the rest.
+    """
 
     def __init__(self, covariances: Sequence[np.ndarray], mean_diagonals: np.ndarray) -> None:
         parts = np.array(covariances) * mean_diagonals[:, None, None]
-        sizes = np.einsum("tkk->t", parts) + 1e-12
-        shares, self.root = sizes / sizes.sum(), symmetric_root(parts.sum(axis=0))
-        self.mixtures, self._parts = shares[None] / mean_diagonals, [self.root]
-        if len(parts) == 1:
-            return
-        inverse = np.linalg.pinv(self.root, hermitian=True)
-        whitened, unit = inverse @ parts @ inverse, np.eye(len(inverse))
-        # Every direction holds this much of each term, so no mixture need be further out.
-        least = 0.999 * np.linalg.eigvalsh(whitened)[:, 0].clip(0)
-        free = 1 - least.sum()
-        self.mixtures = np.vstack([shares, least + free * np.eye(len(parts))]) / mean_diagonals
-        whitened, shares = (whitened - least[:, None, None] * unit) / free, (shares - least) / free
-        common = unit
-        for room in whitened / shares[:, None, None]:
-            common = common - _positive_part(common - room)
-        common = _positive_part(common)
-        split = [common, *(whitened - shares[:, None, None] * common)]
-        self._parts = [self.root @ symmetric_root(_positive_part(part)) for part in split]
+        self.root, least, self._shares = symmetric_root(parts.sum(axis=0)), np.zeros(1), None
+        if len(parts) > 1:
+            inverse = np.linalg.pinv(self.root, hermitian=True)
+            shares = inverse @ parts @ inverse
+            least = 0.999 * np.linalg.eigvalsh(shares)[:, 0].clip(0)
+            self._shares = (shares - least[:, None, None] * np.eye(len(inverse))) / (
+                1 - least.sum()
+            )
+        self.mixtures = (least + (1 - least.sum()) * np.eye(len(parts))) / mean_diagonals
 
-    def loadings(self, axes: np.ndarray) -> np.ndarray:
-        """Groups x K x (K for each mixture), from the groups' eigenvectors of X against Sigma."""
-        return np.concatenate([part @ axes for part in self._parts], axis=2)
+    def loadings(self, axes: np.ndarray, amounts: np.ndarray) -> np.ndarray:
+        """Groups x K x (K for each mixture), from the groups' eigenpairs of X against Sigma.
 
-
-def _positive_part(matrix: np.ndarray) -> np.ndarray:
-    roots, vectors = np.linalg.eigh(matrix)
-    return vectors * np.maximum(roots, 0) @ vectors.T
+        A mixture's root blends the axes. Those with far different amounts must stay apart.
+        """
+        if self._shares is None:
+            return self.root @ axes
+        logs = np.log(np.maximum(amounts, 1e-9))[:, :, None]
+        alike = np.exp(-((logs - logs.mT) ** 2))
+        parts = (
+            [symmetric_root(part) for part in axes.mT @ own @ axes * alike] for own in self._shares
+        )
+        return np.concatenate([self.root @ axes @ np.array(part) for part in parts], axis=2)
 
 
 def _group_means(group: np.ndarray) -> np.ndarray:
@@ -182,7 +194,7 @@ def _group_count(n_columns: int, n_sampled: int) -> int:
     return max(int(min(_MOST_GROUPS, n_sampled / _LINES_IN_A_GROUP, affordable)), 1)
 
 
-def approximate_variables(problem: Problem, variances: Variances) -> xr.Dataset:
+def approximate_variables(problem: Problem, variances: Variances, cavity: Cavity) -> xr.Dataset:
     """`reliability`, with what sums of columns and new lines need for theirs."""
     design, relationships = problem.design, problem.relationships
     random = np.random.default_rng([problem.run.seed, _STREAM])
@@ -217,17 +229,13 @@ def approximate_variables(problem: Problem, variances: Variances) -> xr.Dataset:
         np.maximum(curves, 0, out=curves)
     del among
 
-    markers = relationships[0].markers if len(relationships) == 1 else None
-    mean_curve = curves.mean(axis=0, where=precision.any(axis=1, keepdims=True), dtype=np.float64)
-    readers = [
-        CurveReader(each.information, mean, markers.n_markers if markers else np.inf)
-        for each, mean in zip(
-            sample.curves * sample.n_kinds, mean_curve.reshape(-1, N_NODES), strict=True
-        )
-    ]
     line = np.zeros_like(variances.residual) if variances.line is None else variances.line
     own = OwnRecords(line, variances.residual)
-    found = relatives.settle(terms, own, readers, curves, group)
+    with blas_threads(1):
+        information = terms.root @ relatives.information(own, cavity.covariance) @ terms.root
+        amounts, axes = map(np.array, zip(*map(quick_eigh, information), strict=True))
+        readings = [sample.readings(cavity.eigenvalues, cavity.counts, own) for own in amounts]
+    found = Approximation(own, terms.loadings(axes, amounts), np.array(readings), sample.n_kinds)
     reliability = found.reliabilities(diagonal, curves, group, precision)
     pair = ("fitted_column", "fitted_column_2")
     return xr.Dataset(
@@ -328,41 +336,16 @@ class _Relatives:
         inside = slice(*np.searchsorted(self._informants, [tile.start, tile.stop]))
         self._closeness[inside] = closeness[self._informants[inside] - tile.start]
 
-    @blas_threads(1)
-    def settle(
-        self,
-        terms: _Terms,
-        own: OwnRecords,
-        readers: list[CurveReader],
-        curves: np.ndarray,
-        group: np.ndarray,
-    ) -> Approximation:
-        """X and the errors P_l depend on each other; rounds bring them to agree."""
+    def information(self, own: OwnRecords, cavity: np.ndarray) -> np.ndarray:
+        """Groups x K x K, once all lines are added."""
         precision, (n_groups, size) = self._precision[self._informants], self._in_column.shape
-        curves, group = curves[self._informants], group[self._informants]
         counts = self._n_training * self._in_column / self._in_all[:, None]
         stretch = np.sqrt(counts / (self._closeness.T @ (precision > 0)))
-
-        def along(axes: np.ndarray, amounts: np.ndarray) -> Approximation:
-            kinds = list(row_tiles(len(readers), 1, len(terms.mixtures)))
-            readings = [
-                np.vstack([linalg.block_diag(*(r.weights(x) for r in readers[k])) for k in kinds])
-                for x in np.maximum(amounts, 0)
-            ]
-            return Approximation(own, terms.loadings(axes), np.array(readings), len(kinds))
-
-        found = along(np.tile(np.eye(size), (n_groups, 1, 1)), counts)
-        for _ in range(_ROUNDS):
-            total = np.zeros((size, size, n_groups))
-            for number, lines, errors in found.by_group(curves, group):
-                told = own.information(found.loadings[number], errors[0], precision[lines])
-                for some, columns, inverses in told:
-                    _add_told(total, columns, inverses, self._closeness[lines[some]])
-            information = total.T * stretch[:, None] * stretch[:, :, None]
-            pairs = [quick_eigh(own) for own in terms.root @ information @ terms.root]
-            amounts, axes = map(np.array, zip(*pairs, strict=True))
-            found = along(axes, amounts)
-        return found
+        total = np.zeros((size, size, n_groups))
+        for lines, columns, noise in own.noises(precision, len(cavity)):
+            told = np.linalg.inv(cavity[columns[:, :, None], columns[:, None]] + noise)
+            _add_told(total, columns, told, self._closeness[lines])
+        return total.T * stretch[:, None] * stretch[:, :, None]
 
 
 @kernel

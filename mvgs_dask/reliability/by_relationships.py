@@ -7,7 +7,9 @@ import numpy as np
 import xarray as xr
 
 from mvgs_dask.design.replication import opens_cell
-from mvgs_dask.estimators.problem import Problem
+from mvgs_dask.estimators.mlgs.approximation import approximation_bytes, cavity_at
+from mvgs_dask.estimators.mlgs.spectrum import probing_bytes
+from mvgs_dask.estimators.problem import Cavity, Problem
 from mvgs_dask.linalg.tiles import row_tiles
 from mvgs_dask.model.mixed_model import ModelSizes
 from mvgs_dask.model.variances import Variances
@@ -35,25 +37,32 @@ _LEAST_SWEEPS = 10
 _RELATED_AT_ONCE = 4_000_000  # elements of a relationship matrix
 
 
-def related_ways(problem: Problem, variances: Variances, any_work: bool) -> list[Way]:
+def related_ways(
+    problem: Problem, variances: Variances, cavity: Cavity | None, any_work: bool
+) -> list[Way]:
     """The exact way if it is affordable or may take `any_work`; and the approximate one."""
     budget = np.inf if any_work else max(A_MOMENT, _fit_operations(problem))
     # The cap sets the choice; the memory in use, which varies a little, can only veto it.
     allowed = (problem.run.memory or machine_memory()) / (1 if any_work else 2)
     cost = _exact_cost(problem, variances, budget, allowed)
     exact = Way("exact", *cost, partial(_exact_variables, problem, variances))
+    sizes = problem.model.sizes
+    settling = approximation_bytes(sizes, len(variances)) + probing_bytes(sizes.tested)
     approximate = Way(
         "approximate",
         0,
-        approximate_bytes(problem),
-        partial(_approximate_variables, problem, variances),
+        max(approximate_bytes(problem), settling * (cavity is None)),
+        partial(_approximate_variables, problem, variances, cavity),
     )
     is_affordable = any_work or (cost.operations <= budget and cost.memory <= allowed)
     return [exact, approximate] if is_affordable else [approximate]
 
 
-def _approximate_variables(problem: Problem, variances: Variances) -> xr.Dataset:
-    variables = approximate_variables(problem, variances)
+def _approximate_variables(
+    problem: Problem, variances: Variances, cavity: Cavity | None
+) -> xr.Dataset:
+    cavity = cavity or cavity_at(problem.task(), variances)
+    variables = approximate_variables(problem, variances, cavity)
     return _with_calls(variables, problem, variables["sample_line"].to_numpy())
 
 

@@ -10,11 +10,10 @@ only through x, so a sample's curves also serve a trial of many more lines.
 """
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg
 
 N_NODES = 16
 _LEAST_INFORMATION = 0.05  # relatives with less than this tell nothing
-_EIGENVALUES = np.geomspace(1e-8, 1, 90)
 _LEAST_RIDGE = 0.01  # for relationships with a mean diagonal of 1
 
 
@@ -44,30 +43,25 @@ class LearningCurves:
         errors[place >= 0] += given_back
         return np.clip(errors, 0, np.maximum(diagonal[:, None], 0))
 
+    def reader(
+        self,
+        counts: np.ndarray,
+        whole: np.ndarray,
+        one: np.ndarray,
+        two: np.ndarray,
+        at: np.ndarray,
+    ) -> np.ndarray:
+        """H (nodes x any), such that curves @ H are the curves `at` any information.
 
-class CurveReader:
-    """Reads curves at any information, between their nodes and far beyond the last.
-
-    A population whose relationships have eigenvalues h_j has the mean curve sum a_j / (1 + h_j x),
-    with a_j / h_j independent dimensions at each. That is fitted to the sample's mean curve with
-    a_j >= 0 and at most `dimensions` in all, and gives every line's curve its shape.
-    """
-
-    def __init__(self, nodes: np.ndarray, mean_curve: np.ndarray, dimensions: float) -> None:
-        self._nodes = nodes
-        # The curve counts for much more than the bound, whose last unknown takes up the slack.
-        curve = 1000 * np.column_stack([self._parts(nodes), np.zeros(len(nodes))])
-        bound = np.append(1 / _EIGENVALUES / dimensions, 1)
-        wanted = np.append(1000 * mean_curve, 1)
-        self._shares = optimize.nnls(np.vstack([curve, bound]), wanted, maxiter=10_000)[0][:-1]
-
-    def weights(self, information: np.ndarray) -> np.ndarray:
-        """H (nodes x any) such that the curves at `information` are curves @ H."""
-        places, wanted = np.log(self._nodes), np.log(np.maximum(information, 1e-30))
-        linear = np.array([np.interp(wanted, places, unit) for unit in np.eye(len(places))])
-        between = self._parts(self._nodes) @ self._shares @ linear
-        return linear * (self._parts(information) @ self._shares) / np.maximum(between, 1e-30)
-
-    @staticmethod
-    def _parts(information: np.ndarray) -> np.ndarray:
-        return 1 / (1 + np.outer(information, _EIGENVALUES))
+        Between the nodes and far beyond the last they take the shape of the mean curve of all lines
+        with records. Their relationship has so many of the `whole` eigenvalues. The error is that
+        between `one` part of it and a part `two` of that.
+        """
+        ridges = np.geomspace(counts.sum() / _LEAST_INFORMATION, _LEAST_RIDGE**2, 200)
+        weights = counts / (whole + ridges[:, None])
+        reached = weights.sum(axis=1)
+        mean = counts @ two - weights @ (one * two) + (weights @ one) * (weights @ two) / reached
+        nodes, at = np.log(self.information), np.log(np.maximum(at, 1e-30))
+        linear = np.array([np.interp(at, nodes, unit) for unit in np.eye(N_NODES)])
+        wanted, known = (np.interp(own, np.log(reached), mean) for own in (at, nodes))
+        return linear * wanted / np.maximum(known @ linear, 1e-30)

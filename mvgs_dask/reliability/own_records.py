@@ -50,7 +50,9 @@ class OwnRecords:
         targets = loadings if weights is None else weights.T @ loadings
         result = own @ targets.T**2
         is_wide = np.count_nonzero(precision, axis=1) * loadings.size > _MOST_WORK
-        for lines, _, rows, total in self._batches(loadings, errors, precision, ~is_wide):
+        for lines, columns, total in self.noises(precision, loadings.shape[1], ~is_wide):
+            rows = loadings[columns]
+            total += (rows * errors[lines, None]) @ rows.mT
             shared = (rows * between[lines, None]).reshape(-1, loadings.shape[1])
             cross = (shared @ targets.T).reshape(*rows.shape[:2], -1)
             result[lines] -= np.einsum("lcq,lcq->lq", cross, np.linalg.inv(total) @ cross)
@@ -64,33 +66,20 @@ class OwnRecords:
             result[lines] = left
         return result
 
-    def information(
-        self, loadings: np.ndarray, errors: np.ndarray, precision: np.ndarray
+    def noises(
+        self, precision: np.ndarray, width: int, wanted: np.ndarray | bool = True
     ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """What lines tell their relatives: some lines, their o and their (P[o, o] + N)^-1."""
-        for lines, columns, _, total in self._batches(loadings, errors, precision, True):
-            yield lines, columns, np.linalg.inv(total)
-
-    def _batches(
-        self,
-        loadings: np.ndarray,
-        errors: np.ndarray,
-        precision: np.ndarray,
-        wanted: np.ndarray | bool,
-    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
-        """Lines with equally many columns; their o, L[o] and P[o, o] + N."""
+        """Lines with equally many columns, their o and their N. A column takes `width` numbers."""
         counts = np.count_nonzero(precision, axis=1) * wanted
         for count in np.unique(counts[counts > 0]):
             alike = np.flatnonzero(counts == count)
-            for tile in row_tiles(len(alike), count * loadings.shape[1]):
+            for tile in row_tiles(len(alike), count * width):
                 lines = alike[tile]
                 columns = np.nonzero(precision[lines])[1].reshape(len(lines), count)
                 own = precision[lines[:, None], columns]
-                pairs = columns[:, :, None] * len(loadings) + columns[:, None]
-                total = self.residual.take(pairs) / np.maximum(own[:, :, None], own[:, None])
-                total += self._lasting_noise.take(pairs)
-                rows = loadings[columns]
-                yield lines, columns, rows, total + (rows * errors[lines, None]) @ rows.mT
+                pairs = columns[:, :, None] * len(self.residual) + columns[:, None]
+                noise = self.residual.take(pairs) / np.maximum(own[:, :, None], own[:, None])
+                yield lines, columns, noise + self._lasting_noise.take(pairs)
 
     @cached_property
     def _lasting_noise(self) -> np.ndarray:
@@ -182,7 +171,7 @@ class Approximation:
             own, line_axes = replace(own, line_covariance=0 * own.residual), own.line_axes
             if self.n_kinds > 1:  # a curve starts at the line's relationship with itself
                 diagonals = curves[:, : diagonals.shape[1] * N_NODES : N_NODES]
-        for number, lines, (errors, *part) in self.by_group(curves, group):
+        for number, lines, (errors, *part) in self._by_group(curves, group):
             loadings = np.hstack([self.loadings[number], line_axes])
             targets = loadings if weights is None else weights.T @ loadings
             related, unrelated = np.hsplit(targets**2, [errors.shape[1]])
@@ -197,7 +186,7 @@ class Approximation:
             result[lines] = share(whole - left, whole)
         return result
 
-    def by_group(
+    def _by_group(
         self, curves: np.ndarray, group: np.ndarray
     ) -> Iterator[tuple[int, np.ndarray, list[np.ndarray]]]:
         """A group, some of its lines, and their e of each kind."""

@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from mvgs_dask.estimators.problem import Problem, Solution
+from mvgs_dask.estimators.problem import Cavity, Problem, Solution
 from mvgs_dask.model.variances import Variances
 from mvgs_dask.relationships.pedigree_based import pedigree_of
 from mvgs_dask.reliability.by_pedigree import pedigree_ways
@@ -34,7 +34,7 @@ def reliability_variables(problem: Problem, solution: Solution) -> xr.Dataset:
     method, variances = problem.options.reliability, solution.variances
     if method == "none":
         return xr.Dataset()
-    ways = [] if method == "sampled" else _ways(problem, variances)
+    ways = [] if method == "sampled" else _ways(problem, variances, solution.cavity)
     absorbed = max(solution.details.get("absorbed_by_fixed_effects", [0]))
     # The approximation cannot see what fixed effects take from whole families.
     if not ways or (method == "auto" and len(ways) == 1 and absorbed > _MUCH_ABSORBED):
@@ -68,12 +68,12 @@ def _simulates_errors(problem: Problem) -> bool:
     return options.standard_errors and options.method in ("pegs", "thgs") and problem.known is None
 
 
-def _ways(problem: Problem, variances: Variances) -> list[Way]:
+def _ways(problem: Problem, variances: Variances, cavity: Cavity | None = None) -> list[Way]:
     any_work = problem.options.reliability == "exact"
     if pedigree := pedigree_of(problem.relationships):
         return pedigree_ways(problem, variances, pedigree, any_work)
     if not problem.model.has_components:
-        return related_ways(problem, variances, any_work)
+        return related_ways(problem, variances, cavity, any_work)
     if problem.options.reliability != "auto":
         raise InputError(
             "Without a pedigree, a curve's reliabilities are sampled. Leave --reliability out."

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import linalg
 
+import mvgs_dask as mvgs
 from mvgs_dask.estimators.mlgs import information, spectrum
 from mvgs_dask.estimators.mlgs.approximation import Approximation
 from mvgs_dask.estimators.mlgs.hierarchy import Hierarchy
@@ -14,10 +15,16 @@ from tests.estimators.trials import Dense, genotypes, problem_of, trial
 from tests.trials import error
 
 
+def information_of(parameters, approximation, lines):
+    contrasts = spectrum.contrasts_of(approximation.layout, approximation.spectrum)
+    found = information.Information(parameters, approximation, contrasts, lines)
+    return found.times(np.eye(len(parameters.vector)))
+
+
 def settled(problem, seed=0):
     """The default parameters at a random point, and the approximation there with its traces."""
     task, rng = problem.task(), np.random.default_rng(seed)
-    approximation = Approximation(task, *spectrum.spectrum_of(task.layout))
+    approximation = Approximation(task, spectrum.spectrum_of(task.layout))
     parameters = Hierarchy(task.layout, approximation.spectrum.means)
     if parameters.room_for_factors:
         parameters.add_factors(rng.normal(0, 0.3, (problem.design.n_columns, 1)))
@@ -70,7 +77,7 @@ def test_traces_and_information_are_near_the_exact_ones(name, cost_of_dense, mon
     classes = approximation.classes
     lines = LineSample(approximation.layout, classes, classes.counts)
     slopes = changes(parameters)
-    found = information.Information(parameters, approximation, lines).times(np.eye(len(slopes)))
+    found = information_of(parameters, approximation, lines)
     products = np.array([dense.covariance(own) @ projection for own in slopes])
     exact = products.reshape(len(slopes), -1) @ products.mT.reshape(len(slopes), -1).T / 2
     np.testing.assert_allclose(found, found.T, atol=1e-8)
@@ -80,13 +87,27 @@ def test_traces_and_information_are_near_the_exact_ones(name, cost_of_dense, mon
 def test_probing_finds_the_spectrum_that_decomposing_gives(monkeypatch):
     calls = genotypes(600, 400)
     layout = problem_of(trial(calls, 1, 1), calls, kernels=("additive", "dominance")).task().layout
-    exact = spectrum.spectrum_of(layout)[0]
+    exact = spectrum.spectrum_of(layout)
     monkeypatch.setattr(spectrum, "_MOST_DECOMPOSED", 0)
-    probed = spectrum.spectrum_of(layout)[0]
+    probed = spectrum.spectrum_of(layout)
     assert not np.array_equal(probed.counts, exact.counts)
     for variances in ([1, 0], [0.3, 0.3], [3, 1]):
         traces = [own.counts / (own.values @ variances + 1) @ own.values for own in (probed, exact)]
         np.testing.assert_allclose(*traces, rtol=0.04)
+
+
+@pytest.mark.parametrize("missing", [0, 0.25])
+def test_probing_counts_the_small_eigenvalues_of_many_lines_in_families(missing):
+    """With fewer markers than lines most are zero; and missing calls make rough products worse."""
+    calls = mvgs.simulate_genotypes(3000, 1500, n_families=30).to_frame().astype(float)
+    records = trial(calls, 10, 1)
+    calls = calls.mask(np.random.default_rng(0).random(calls.shape) < missing)
+    layout = problem_of(records, calls).task().layout
+    exact = np.linalg.eigvalsh(layout.model.related[0].relationship.matrix(layout.rows, np.float32))
+    counts, values = spectrum.spectrum_of(layout)
+    for ridge, within in ((1, 0.03), (0.3, 0.03), (0.03, 0.1)):
+        found, wanted = counts @ (values / (values + ridge)), np.sum(exact / (exact + ridge))
+        assert found == pytest.approx(wanted, rel=within)
 
 
 def test_the_information_tells_kernels_apart_as_well_as_the_records_do():
@@ -96,7 +117,7 @@ def test_the_information_tells_kernels_apart_as_well_as_the_records_do():
     projection, slopes = dense.projection(list(parameters.variances.values())), changes(parameters)
     products = np.array([dense.covariance(own) @ projection for own in slopes])
     exact = np.einsum("aij,bji->ab", products, products) / 2
-    found = information.Information(parameters, approximation, None).times(np.eye(len(slopes)))
+    found = information_of(parameters, approximation, None)
     prior = 0.01 * np.eye(len(slopes))
     ratios = linalg.eigvalsh(found + prior, exact + prior)  # in every direction
     assert ratios[0] > 0.5 and ratios[-1] < 2

@@ -124,7 +124,7 @@ def test_an_interrupted_fit_resumes_without_the_same_records(tmp_path, monkeypat
     plots.loc[7, "y"] = 1160
     whole = fitted(genotypes, plots)
     monkeypatch.setenv("MVGS_CHECKPOINT_SECONDS", "0")
-    assert not fitted(genotypes, plots, checkpoint=tmp_path, max_sweeps=3).converged
+    assert not fitted(genotypes, plots, checkpoint=tmp_path, max_sweeps=2).converged
     resumed = fitted(genotypes, plots, checkpoint=tmp_path)
     assert resumed.converged and left_out(resumed) == {7}
     np.testing.assert_allclose(resumed.gebv, whole.gebv, atol=5e-3)

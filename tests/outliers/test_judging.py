@@ -1,6 +1,7 @@
 """Which records are called outliers, and the residuals behind that."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -9,6 +10,7 @@ from mvgs_dask.design.design import Design
 from mvgs_dask.outliers.gross_errors import gross_errors
 from mvgs_dask.results.residual_table import stored_residuals
 from tests.outliers.plots_with_errors import field_trial, fitted, named
+from tests.trials import dosages
 
 
 def design_of(values, weights=None):
@@ -68,6 +70,34 @@ def test_residuals_agree_with_the_dense_equations():
     np.testing.assert_allclose(table["fitted"], written - residual @ p @ written, atol=1e-3)
     exact = p @ written / np.sqrt(p.diagonal())
     assert np.corrcoef(table["studentised"], exact)[0, 1] > 0.99
+
+
+@pytest.mark.parametrize(
+    "options, within", [({}, 0.03), ({"method": "reml", "covariance": "cs"}, 0.1)]
+)
+def test_a_line_in_many_trials_is_judged_more_closely_than_one_in_a_single_trial(options, within):
+    """REML has no cavity, and guesses at what relatives tell. To ignore the trials gives 1.3."""
+    rng, genotypes = np.random.default_rng(0), dosages(400, 600)
+    line = np.r_[np.repeat(np.arange(40), 8), np.arange(40, 400)]
+    env = np.r_[np.tile(np.arange(8), 40), rng.integers(8, size=360)]
+    values = (genotypes - genotypes.mean()).to_numpy() @ rng.normal(size=600)
+    values = (values / values.std() + rng.normal(0, 0.5, 400))[line] + rng.normal(0, 0.8, len(line))
+    plots = pd.DataFrame({"line": genotypes.index[line], "env": env, "y": values})
+    fit = fitted(genotypes, plots, traits="y", kernels="additive", **options)
+    table = stored_residuals(fit.dataset)
+    line, column = line[table["row"] - 1], fit.dataset["record_column"].to_numpy()
+    markers = (genotypes - genotypes.mean()).to_numpy()[line]
+    kinship = markers @ markers.T / fit.dataset["marker_variance"].sum().item()
+    terms = fit.dataset["term_covariance"].to_numpy()[:, column[:, None], column]
+    residual = np.diag(fit.dataset["residual_covariance"].to_numpy().diagonal()[column])
+    inverse = np.linalg.inv(terms[0] * kinship + terms[1] * (line[:, None] == line) + residual)
+    fixed = inverse @ np.eye(8)[column]
+    p = inverse - fixed @ np.linalg.solve(np.eye(8)[column].T @ fixed, fixed.T)
+    exact = p @ table["observed"] / np.sqrt(p.diagonal())
+    many, single = (
+        table["studentised"][own].std() / exact[own].std() for own in (line < 40, line >= 40)
+    )
+    assert many / single == pytest.approx(1, abs=within)
 
 
 @pytest.mark.parametrize(

@@ -98,5 +98,10 @@ def test_a_new_fit_agrees_with_the_recorded_one(name, archive, monkeypatch):
     assert fit.converged
     for variable in "gebv", "genetic_value", "genetic_covariance":
         assert error(getattr(fit, variable), getattr(recorded, variable)) < 2e-3
-    if "sampled" not in name:
+    if name == "approximate":  # a new approximation, which must be no worse
+        exact = mvgs.fit(
+            *MARKERS, **COMMON | SHAPES[name][2] | {"reliability": "exact"}
+        ).reliability
+        assert error(fit.reliability, exact) <= error(recorded.reliability, exact)
+    elif "sampled" not in name:
         np.testing.assert_allclose(fit.reliability, recorded.reliability, atol=2e-3)

@@ -19,10 +19,11 @@ from dataclasses import replace
 import numpy as np
 
 from mvgs_dask.engine.checkpoints import State
-from mvgs_dask.estimators.mlgs.line_sample import Classes, LineSample
-from mvgs_dask.estimators.mlgs.spectrum import Contrasts, Spectrum
+from mvgs_dask.estimators.mlgs.line_sample import MOST_ENTRIES, Classes, LineSample
+from mvgs_dask.estimators.mlgs.spectrum import Spectrum, spectrum_of
+from mvgs_dask.estimators.problem import Cavity
 from mvgs_dask.linalg.roots import definite_inverse
-from mvgs_dask.model.mixed_model import MixedModel
+from mvgs_dask.model.mixed_model import MixedModel, ModelSizes
 from mvgs_dask.model.variances import RESIDUAL, TermKey, Variances
 from mvgs_dask.solvers.choosing import choose
 from mvgs_dask.solvers.interface import Likelihood, Solver, Task
@@ -35,11 +36,17 @@ _FIELD_VALUES, _FIELD_SAMPLES = 2e6, (2, 16)  # otherwise, simulated: in all tri
 Traces = dict[TermKey, np.ndarray]  # the expectation of each term's S'A S
 
 
+def cavity_at(task: Task, variances: Variances) -> Cavity:
+    """For a fit that MLGS has not made. The random terms matter little to it, and are left out."""
+    approximation = Approximation(task, spectrum_of(task.layout, rough=True))
+    approximation.settle(variances, approximation.field_traces)
+    return approximation.cavity
+
+
 class Approximation:
     """After `settle`, `precisions` (bins x K x K) holds W for each bin of eigenvalues."""
 
-    def __init__(self, task: Task, spectrum: Spectrum, contrasts: Contrasts) -> None:
-        self.contrasts = contrasts
+    def __init__(self, task: Task, spectrum: Spectrum) -> None:
         self._task, self.spectrum, self.layout = task, spectrum, (layout := task.layout)
         model, design = task.model, task.model.design
         self.classes = Classes(layout)
@@ -97,6 +104,10 @@ class Approximation:
         """What a line's records share, and their residual covariance, each with its cavity."""
         return self._cavity + self._own, self._variances.residual + self._of_fields
 
+    @property
+    def cavity(self) -> Cavity:
+        return Cavity(self._cavity, *self.spectrum)
+
     def close(self) -> None:
         if self._fields is not None:
             self._fields.close()
@@ -138,3 +149,13 @@ class Approximation:
         run, routes = replace(self._task.run, client=None, seed=0), ("direct", "sparse", "pcg")
         task = Task(model, run, routes, self._task.n_solves, _FIELD_WORK, samples)
         return choose(task, "Estimating the variances of the random terms").build()
+
+
+def approximation_bytes(sizes: ModelSizes, n_terms: int) -> float:
+    """What it takes with the estimator's steps, beside the solver."""
+    covariances = 8.0 * sizes.columns**2 * (25 + 4 * n_terms)
+    in_blocks = 8.0 * sizes.columns * sizes.traits * n_terms * 100
+    sample = 60.0 * min(sizes.cells * sizes.columns, sizes.pairs, MOST_ENTRIES)
+    held = sizes.observations * 12.0 + 4.0 * sizes.records * (sizes.traits + 1)
+    passing = 30.0 * sizes.observations
+    return covariances + in_blocks + sample + held + passing

@@ -17,17 +17,16 @@ import xarray as xr
 from mvgs_dask.engine.checkpoints import State
 from mvgs_dask.estimators.loop import VarianceUpdate, iterate
 from mvgs_dask.estimators.mlgs import factors
-from mvgs_dask.estimators.mlgs.approximation import Approximation
+from mvgs_dask.estimators.mlgs.approximation import Approximation, approximation_bytes
 from mvgs_dask.estimators.mlgs.curvature import Curvature
 from mvgs_dask.estimators.mlgs.hierarchy import Hierarchy
 from mvgs_dask.estimators.mlgs.information import Information
 from mvgs_dask.estimators.mlgs.line_sample import MOST_ENTRIES, LineSample
 from mvgs_dask.estimators.mlgs.parameters import Named, Parameters
-from mvgs_dask.estimators.mlgs.spectrum import probing_bytes, spectrum_of
+from mvgs_dask.estimators.mlgs.spectrum import contrasts_of, probing_bytes, spectrum_of
 from mvgs_dask.estimators.problem import Problem, Solution
 from mvgs_dask.estimators.standard_errors import error_variables, slopes
 from mvgs_dask.linalg.sequences import anderson_step
-from mvgs_dask.model.mixed_model import ModelSizes
 from mvgs_dask.model.variances import Variances
 from mvgs_dask.model.zero_variances import report_zeros
 from mvgs_dask.solvers.interface import Likelihood, Solved, Task
@@ -54,7 +53,7 @@ _NEGLIGIBLE_VARIANCE = 1e-3  # of a column's
 
 def estimate_by_mlgs(problem: Problem) -> Solution:
     """The posterior mode of the variances, with the best linear predictions under it."""
-    reserved = _bytes(problem.model.sizes, len(problem.model.terms))
+    reserved = approximation_bytes(problem.model.sizes, len(problem.model.terms))
     typical = problem.model.typical_variances()
     needs = {"n_solves": _TYPICAL_STEPS, "patience": _EXACT_WORK, "reserved": reserved}
     if problem.model.has_components:
@@ -76,15 +75,16 @@ class Scoring(VarianceUpdate):
             return
         job = f"Probing the relationships of {task.layout.sizes.tested:,} lines"
         require(probing_bytes(task.layout.sizes.tested), task.run.memory, job)
-        spectrum, contrasts = self._kept["spectrum"] = self._kept.get("spectrum") or spectrum_of(
-            task.layout
-        )
+        if "spectrum" not in self._kept:
+            spectrum = spectrum_of(task.layout)
+            self._kept["spectrum"] = spectrum, contrasts_of(task.layout, spectrum)
+        spectrum, self._contrasts = self._kept["spectrum"]
         for term, mean in zip(task.model.related, spectrum.means, strict=True):
             if mean <= 1e-6 * term.relationship.mean_diagonal:
                 raise InputError(
                     f"The lines with records do not differ in their {term.key.name} relationships."
                 )
-        self._approximation, self._units = Approximation(task, spectrum, contrasts), spectrum.means
+        self._approximation, self._units = Approximation(task, spectrum), spectrum.means
         self._lines = self._line_sample(_LINES_FOR_STEPS)
 
     def restore(self, state: State | None) -> None:
@@ -185,6 +185,7 @@ class Scoring(VarianceUpdate):
             deviations = self._curvature(self._line_sample(_LINES_FOR_ERRORS)).deviations()
             solution = replace(solution, extras=self._standard_errors(deviations))
         if self._approximation:
+            solution = replace(solution, cavity=self._approximation.cavity)
             self._approximation.close()
         return solution
 
@@ -257,7 +258,7 @@ class Scoring(VarianceUpdate):
             self._average = self._average_information(solved)
         if self._average is None:
             assert self._approximation
-            expected = Information(parameters, self._approximation, lines)
+            expected = Information(parameters, self._approximation, self._contrasts, lines)
             information, work = expected.times, expected.work
         else:
             information, work = partial(np.matmul, self._average), 0
@@ -333,13 +334,3 @@ class Scoring(VarianceUpdate):
         return error_variables(
             {name: np.sqrt(own) for name, own in squares.items()}, method="information"
         )
-
-
-def _bytes(sizes: ModelSizes, n_terms: int) -> float:
-    """What the estimator takes beside its solver."""
-    covariances = 8.0 * sizes.columns**2 * (25 + 4 * n_terms)
-    in_blocks = 8.0 * sizes.columns * sizes.traits * n_terms * 100
-    sample = 60.0 * min(sizes.cells * sizes.columns, sizes.pairs, MOST_ENTRIES)
-    held = sizes.observations * 12.0 + 4.0 * sizes.records * (sizes.traits + 1)
-    passing = 30.0 * sizes.observations
-    return covariances + in_blocks + sample + held + passing

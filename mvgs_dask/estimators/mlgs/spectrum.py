@@ -28,6 +28,7 @@ _MOST_STEPS = 40
 # Steps go on until the sum of x / (x + ridge) is known this well; less so where they are costly.
 # The ridge is about the noise in a line's mean record.
 _RIDGES, _BRACKET, _COSTLY = (0.03, 0.3), (0.05, 0.15), 4e9
+_ROUGH_PROBES, _ROUGH_BRACKET = 4, 0.5
 _CONTRAST_PROBES, _CONTRAST_STEPS = 4, 10
 _NOISE = 0.5  # a typical residual variance, over the genetic one
 
@@ -56,15 +57,9 @@ def probing_bytes(n_lines: int) -> float:
     return 40.0 * n_lines**2 if n_lines <= _MOST_DECOMPOSED else 64.0 * _PROBES[0] * n_lines + 20e6
 
 
-def spectrum_of(layout: Layout) -> tuple[Spectrum, Contrasts]:
+def spectrum_of(layout: Layout, rough: bool = False) -> Spectrum:
+    """A `rough` one gives reliabilities their shape, but would not do for estimating variances."""
     related, rows = [term.relationship for term in layout.model.related], layout.rows
-    sizes = layout.sizes
-    ridge = float(np.clip(2 * sizes.tested * sizes.traits / sizes.observations, *_RIDGES))
-    spectrum = _spectrum(related, rows, ridge)
-    return spectrum, _contrasts(spectrum, related, rows)
-
-
-def _spectrum(related: list[Relationship], rows: np.ndarray, ridge: float) -> Spectrum:
     if all(own.independent for own in related):
         return Spectrum(np.array([float(len(rows))]), np.ones((1, len(related))))
     taken, parts = np.full((len(rows), 1), len(rows) ** -0.5), []  # directions: the mean's first
@@ -79,7 +74,7 @@ def _spectrum(related: list[Relationship], rows: np.ndarray, ridge: float) -> Sp
         taken = np.hstack([taken, axes])
     if n_left := len(rows) - taken.shape[1]:
         is_wide = np.array([root is None for root in roots])
-        counts, own = _of_the_rest(list(compress(related, is_wide)), rows, taken, ridge)
+        counts, own = _of_the_rest(list(compress(related, is_wide)), layout, taken, rough)
         values = np.zeros((len(counts), len(related)))
         values[:, is_wide] = own
         parts.append(_binned(counts * n_left / counts.sum(), values, related))
@@ -87,12 +82,13 @@ def _spectrum(related: list[Relationship], rows: np.ndarray, ridge: float) -> Sp
     return Spectrum(counts * len(rows) / counts.sum(), values)
 
 
-def _contrasts(spectrum: Spectrum, related: list[Relationship], rows: np.ndarray) -> Contrasts:
+def contrasts_of(layout: Layout, spectrum: Spectrum) -> Contrasts:
     """Kernels differ mostly off the diagonal, so the information on their shares lies there.
 
     With S their mix and M = (S + ridge)^-1/2, it is the part of each M A M that neither S, I nor
     the bins explain.
     """
+    related, rows = [term.relationship for term in layout.model.related], layout.rows
     if len(related) < 2:
         return Contrasts(np.zeros((0, 1)), 0)
     weights, (counts, values) = _weights(related), spectrum
@@ -154,17 +150,19 @@ def _probes(taken: np.ndarray, count: int) -> np.ndarray:
 
 
 def _of_the_rest(
-    related: list[Relationship], rows: np.ndarray, taken: np.ndarray, ridge: float
+    related: list[Relationship], layout: Layout, taken: np.ndarray, rough: bool
 ) -> Spectrum:
     """The spectrum in the directions that are not `taken`, before it is binned."""
     if not related:
         return Spectrum(np.ones(1), np.zeros((1, 0)))
-    weights = _weights(related)
+    weights, rows, sizes = _weights(related), layout.rows, layout.sizes
     if len(rows) <= _MOST_DECOMPOSED:
         return _decomposed([own.among(rows) for own in related], weights, taken)
     work = sum(len(rows) ** 2 if own.keeps(rows) else own.product_work for own in related)
-    n_probes = int(np.clip(_PROBING_WORK / work, *_PROBES))
-    effort = n_probes, ridge, float(np.clip(work / _COSTLY, *_BRACKET))
+    ridge = np.clip(2 * sizes.tested * sizes.traits / sizes.observations, *_RIDGES)
+    effort = int(np.clip(_PROBING_WORK / work, *_PROBES)), ridge, np.clip(work / _COSTLY, *_BRACKET)
+    if rough:
+        effort = _ROUGH_PROBES, ridge, _ROUGH_BRACKET
     with _products(related, rows) as products:
         markers = related[0].rough().markers if len(related) == taken.shape[1] == 1 else None
         if markers is None or markers.n_markers >= len(rows):
