@@ -8,7 +8,7 @@ from mvgs_dask.engine.shards.precision import affordable_entries
 Arrays = dict[str, float]  # bytes, by what they hold
 
 ONE_BY_ONE = 2_000_000  # observations, from which the threads' shards are built in turn
-POLISHED = 10  # directions at a time
+_POLISHED, _POLISHED_VALUES = (2, 10), 5_000_000  # directions at a time; and times the lines
 _THREAD = 8e6  # a stack, and the buffers of the kernels and of reading
 
 
@@ -61,6 +61,12 @@ class Sizes(NamedTuple):
     form: Form | None
     line_rank: int
 
+    @property
+    def polished(self) -> int:
+        """Directions at a time."""
+        least, most = _POLISHED
+        return min(max(_POLISHED_VALUES // self.lines, least), most, self.columns)
+
     def held(self, threads: int) -> Arrays:
         """From the first sweep to the last."""
         count, form = self.observations, self.form
@@ -91,7 +97,6 @@ class Sizes(NamedTuple):
     def passing(self, threads: int) -> Arrays:
         """Beside those, one at a time."""
         count, form = self.observations, self.form
-        directions = min(POLISHED, self.columns)
         is_listed = self.stored_cells == self.cells
         row = 0 if form is None else form.row_bytes
         built = count / threads if count >= ONE_BY_ONE else count
@@ -99,7 +104,7 @@ class Sizes(NamedTuple):
         untouched = 8 * self.stored_cells  # the residuals and the trial, until the first pass
         arrays: Arrays = {
             "a thread's part, and laying it out": building - untouched,
-            "polishing": 4 * 7 * directions * self.lines + 12 * self.cells * is_listed,
+            "polishing": 4 * 7 * self.polished * self.lines + 12 * self.cells * is_listed,
             "gathering the residuals": 12 * count,
         }
         if form is not None:

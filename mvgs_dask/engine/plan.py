@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mvgs_dask.engine.footprint import POLISHED, Form, Sizes
+from mvgs_dask.engine.footprint import Form, Sizes
 from mvgs_dask.engine.shards.observations import Observations
 from mvgs_dask.kernels import costs
 from mvgs_dask.kernels.emitter import INTEGERS
@@ -190,7 +190,7 @@ def least_bytes(work: Workload, sources: tuple[Source, ...], plan: Plan, threads
     )
     held, passing = work.sizes.held(threads), work.sizes.passing(threads)
     # Each thread has its sums of a polishing pass, and a run's while it adds them.
-    sums = 3 * 4 * min(POLISHED, len(work.columns)) * max(s.n_markers for s in sources) * threads
+    sums = 3 * 4 * work.sizes.polished * max(s.n_markers for s in sources) * threads
     return sum(held.values()) + max(passing.values()) + sum(chunks) + sums
 
 

@@ -229,12 +229,11 @@ class MixedModel:
             return sparse.csc_array(table.reshape(incidence.n_levels, -1), dtype=dtype)
         codes = incidence.codes.reshape(len(values), -1)
         weights = 1 if incidence.values is None else incidence.values.reshape(codes.shape)
-        entries: np.ndarray = np.asarray(
-            np.broadcast_to(values[:, None] * weights, codes.shape), dtype
-        )
+        entries: np.ndarray = np.empty(codes.shape, dtype)
+        np.multiply(values[:, None], weights, out=entries)
         starts = (self.design.starts * codes.shape[1]).astype(np.min_scalar_type(-codes.size - 1))
         shape = incidence.n_levels, self.design.n_columns
-        return sparse.csc_array((entries.flatten(), codes.ravel().copy(), starts), shape)
+        return sparse.csc_array((entries.ravel(), codes.ravel().copy(), starts), shape)
 
     def effects(
         self, term: Term, weighted_residuals: np.ndarray, variances: Variances

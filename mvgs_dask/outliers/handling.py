@@ -220,7 +220,8 @@ def _unknown_of_a_line(problem: Problem, solution: Solution) -> np.ndarray:
     if model.has_components:
         return np.eye(problem.design.n_columns)
     own = sum(variances[term.key] for term in model.terms if term.by_line and not term.is_related)
-    return own + (solution.cavity.covariance if solution.cavity else sum(variances.related) / 2)
+    cavity = solution.cavity.covariance if solution.cavity else np.sum(variances.related, 0) / 2
+    return own + cavity
 
 
 def _report_lost_columns(problem: Problem, whole: Design) -> None:

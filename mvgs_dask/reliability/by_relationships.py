@@ -47,7 +47,7 @@ def related_ways(
     cost = _exact_cost(problem, variances, budget, allowed)
     exact = Way("exact", *cost, partial(_exact_variables, problem, variances))
     sizes = problem.model.sizes
-    settling = approximation_bytes(sizes, len(variances)) + probing_bytes(sizes.tested)
+    settling = sum(approximation_bytes(sizes, len(variances))) + probing_bytes(sizes.tested)
     approximate = Way(
         "approximate",
         0,

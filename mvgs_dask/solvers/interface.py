@@ -25,7 +25,7 @@ from mvgs_dask.engine.checkpoints import State
 from mvgs_dask.linalg.tiles import TILE, row_tiles
 from mvgs_dask.model.mixed_model import MixedModel
 from mvgs_dask.model.terms import Term
-from mvgs_dask.model.variances import Variances
+from mvgs_dask.model.variances import RESIDUAL, Variances
 from mvgs_dask.options import RunOptions
 from mvgs_dask.relationships.relationship import GeneticEffects
 from mvgs_dask.solvers.layout import Layout
@@ -55,6 +55,7 @@ class Task:
     by_marker: bool = False  # the estimator weighs each marker, so none may be rotated
     streams: bool = False  # no relationship may be formed that can be streamed
     reserved: float = 0  # bytes that the estimator will take beside the solver
+    passing: float = 0  # those of them that it frees before each `Solver.at`
     saved: State | None = None  # a checkpoint to go on from
     start_effects: np.ndarray | None = None  # of the markers, to start from
 
@@ -160,16 +161,20 @@ class Solved(ABC):
         """The variances will stay, so their past jumps say nothing of the error that is left."""
 
     def squares(self, term: Term) -> np.ndarray:
-        """S'A S: K x K."""
-        sums = self.layout.model.sums(term, self.weighted_residuals)
+        """S'A S: K x K, for pairs of columns that the term can link."""
+        weighted, design = self.weighted_residuals, self.layout.design
+        if term.key == RESIDUAL and not np.triu(term.links, 1).any():
+            return np.diag(design.by_column(np.square(weighted, dtype=float) / design.weight))
+        sums = self.layout.model.sums(term, weighted, weighted.dtype.type)
         if not term.relationship.independent:
             levels = self.layout.levels[self.layout.terms.index(term)].rows
             product = sums.toarray()[levels].T @ self.images(term)
             return (product + product.T) / 2
         if sums.shape[0] * sums.shape[1] > 10 * sums.nnz:
-            return (sums.T @ sums).toarray()
+            return (sums.T @ sums.astype(float)).toarray()
         sums = sums.tocsr()
-        tiles = (sums[tile].toarray() for tile in row_tiles(sums.shape[0], sums.shape[1], 4 * TILE))
+        pieces = row_tiles(sums.shape[0], sums.shape[1], 4 * TILE)
+        tiles = (sums[own].toarray().astype(float) for own in pieces)
         return np.asarray(sum(tile.T @ tile for tile in tiles))
 
 

@@ -111,17 +111,16 @@ class Sweep(Solver):
         work, threads = Workload.of(observations, sources), run.threads or machine_cores()
         known = not model.terms[-1].structure.n_parameters()
         sizes = model.sizes.lines, int(model.design.counts.max()), observations.n_fixed
-        memory = SweepMemory(
-            work, sources, run, known, task.by_marker, *sizes, len(model.of_kind("random"))
-        )
+        terms, held = len(model.of_kind("random")), task.reserved - task.passing
+        memory = SweepMemory(work, sources, run, known, task.by_marker, *sizes, terms, task.passing)
 
         # A larger cap takes a larger window, so the least cap that works is a fixed point.
         def needed(cap: int) -> float:
-            return memory.needed(cap) + task.reserved
+            return memory.needed(cap) + held
 
         require(needed(least_cap(needed, run.memory)), run.memory, "This fit")
         self._plan = plan = memory.plan(run.memory)
-        reserved = memory.beside_node(plan) + loading_bytes() + task.reserved
+        reserved = memory.beside_node(plan) + loading_bytes() + held
         self._traffic = traffic = Traffic() if run.client else None
 
         def assemble(held: Observations) -> Team:

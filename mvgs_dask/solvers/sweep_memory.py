@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from mvgs_dask.engine.footprint import POLISHED, Arrays
+from mvgs_dask.engine.footprint import Arrays
 from mvgs_dask.engine.plan import Plan, Workload, guide_bytes, least_bytes, make_plan, watched_size
 from mvgs_dask.kernels import costs
 from mvgs_dask.markers.sources import Source, stride_bytes
@@ -25,6 +25,7 @@ class SweepMemory:
     largest: int  # observations of one column
     fixed_effects: int  # with the intercepts
     random_terms: int
+    stepping: float  # bytes that the estimator takes between sweeps
 
     def plan(self, cap: int | None) -> Plan:
         latency = costs.ROUND_TRIP if self.run.client else 0
@@ -81,9 +82,10 @@ class SweepMemory:
     def _passing(self, plan: Plan) -> Arrays:
         """One at a time."""
         count, form, fixed = self.work.n_observations, self.work.form, self.fixed_effects
-        searched = 8 * min(len(self.work.columns), POLISHED) * _SEARCH_COPIES
+        searched = 8 * self.work.sizes.polished * _SEARCH_COPIES
         polishing = self.work.sizes.passing(self._threads)["polishing"] * (not self.run.client)
         arrays: Arrays = {
+            "a step of the variances": self.stepping,
             "a checkpoint": 12 * count + 16e6,
             "decomposing a sample": guide_bytes(max(each.guide for each in plan.methods)) * 2 / 3,
             "polishing": polishing + searched * max(each.n_markers for each in self.sources),

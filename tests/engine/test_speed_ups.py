@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import mvgs_dask as mvgs
-from mvgs_dask.engine import plan, team
-from mvgs_dask.engine.updaters import polishing, swept
+from mvgs_dask.engine import footprint, plan, team
+from mvgs_dask.engine.updaters import swept
 from mvgs_dask.kernels.emitter import INTEGERS
 from mvgs_dask.markers.blocks import RoughBlock
 from mvgs_dask.markers.feed import Feed
@@ -108,7 +108,7 @@ def test_polishing_by_runs_of_lines_reaches_the_dense_solution(rough, monkeypatc
     monkeypatch.setattr(plan, "_WINDOW_BYTES", 0)
     monkeypatch.setattr(team, "feed_capacities", lambda *_: [5])
     monkeypatch.setattr(swept, "choose_passes", lambda *_: np.array([4, 3, *[2] * 6]))
-    monkeypatch.setattr(polishing, "POLISHED", 5)
+    monkeypatch.setattr(footprint, "_POLISHED", (5, 5))
     runs, line_runs = [], Feed.line_runs
 
     def listed(*arguments):

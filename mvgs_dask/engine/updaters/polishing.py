@@ -11,7 +11,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from mvgs_dask.engine import passes
-from mvgs_dask.engine.footprint import POLISHED
 from mvgs_dask.engine.plan import Method, Plan, Workload, inner_cost
 from mvgs_dask.engine.shards.shard import Shard
 from mvgs_dask.engine.shards.sums import Step
@@ -56,7 +55,7 @@ def choose_passes(term: SweptTerm, basis: Basis, work: Workload, plan: Plan) -> 
         counts = counts[counts > 1]
         if not 0 < len(counts) <= _MOST_DIRECTIONS:
             continue
-        batches = (counts[batch] for batch in batches_of(counts))
+        batches = (counts[batch] for batch in batches_of(counts, work))
         widths = [(own > number).sum() for own in batches for number in range(own[0])]
         cost = sum(per_pass + lines * costs.dense_genotype(width) for width in widths)
         if (time := (full + cost) / -np.log(rate)) < least:
@@ -64,9 +63,9 @@ def choose_passes(term: SweptTerm, basis: Basis, work: Workload, plan: Plan) -> 
     return best
 
 
-def batches_of(counts: np.ndarray) -> Iterator[slice]:
+def batches_of(counts: np.ndarray, work: Workload) -> Iterator[slice]:
     """The directions that are polished together."""
-    return row_tiles(len(counts), 1, POLISHED)
+    return row_tiles(len(counts), 1, work.sizes.polished)
 
 
 def polish(

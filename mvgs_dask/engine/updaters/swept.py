@@ -79,7 +79,7 @@ class Sweeper:
             else:
                 step, made = sweep(*task, seed, self._helper, rough)
             self.full_sweep_seconds.append(time.perf_counter() - started)
-            for batch in () if method.conjugate else batches_of(counts):
+            for batch in () if method.conjugate else batches_of(counts, self._work):
                 team.total(Shard.commit, step)
                 step, polished = polish(*task, batch, counts[batch], self._guide(term), method)
                 made += polished

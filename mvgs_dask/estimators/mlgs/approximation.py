@@ -151,11 +151,11 @@ class Approximation:
         return choose(task, "Estimating the variances of the random terms").build()
 
 
-def approximation_bytes(sizes: ModelSizes, n_terms: int) -> float:
-    """What it takes with the estimator's steps, beside the solver."""
+def approximation_bytes(sizes: ModelSizes, n_terms: int) -> tuple[float, float]:
+    """What it holds beside the solver, and what passes in a step of the variances."""
     covariances = 8.0 * sizes.columns**2 * (25 + 4 * n_terms)
     in_blocks = 8.0 * sizes.columns * sizes.traits * n_terms * 100
-    sample = 60.0 * min(sizes.cells * sizes.columns, sizes.pairs, MOST_ENTRIES)
-    held = sizes.observations * 12.0 + 4.0 * sizes.records * (sizes.traits + 1)
-    passing = 30.0 * sizes.observations
-    return covariances + in_blocks + sample + held + passing
+    entries = min(sizes.cells * sizes.columns, sizes.pairs, MOST_ENTRIES)
+    layout = sizes.observations * 12.0 + 4.0 * sizes.records * (sizes.traits + 1)
+    passing = max(30.0 * sizes.observations, 40.0 * entries)
+    return covariances + in_blocks + layout + 25.0 * entries, passing

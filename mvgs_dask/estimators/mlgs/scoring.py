@@ -53,15 +53,15 @@ _NEGLIGIBLE_VARIANCE = 1e-3  # of a column's
 
 def estimate_by_mlgs(problem: Problem) -> Solution:
     """The posterior mode of the variances, with the best linear predictions under it."""
-    reserved = approximation_bytes(problem.model.sizes, len(problem.model.terms))
+    held, passing = approximation_bytes(problem.model.sizes, len(problem.model.terms))
     typical = problem.model.typical_variances()
-    needs = {"n_solves": _TYPICAL_STEPS, "patience": _EXACT_WORK, "reserved": reserved}
+    needs = {"n_solves": _TYPICAL_STEPS, "patience": _EXACT_WORK, "passing": passing}
     if problem.model.has_components:
         needs["n_variates"] = sum(term.structure.n_parameters() for term in problem.model.terms)
     if "n_variates" in needs or not all(own.known_by_spectrum for own in problem.relationships):
         usual = np.clip(_SIMULATED_VALUES / problem.design.n_observations, *_SAMPLES)
         needs["samples"] = problem.options.samples or int(usual)
-    task = problem.task(variances=typical, **needs)
+    task = problem.task(variances=typical, reserved=held + passing, **needs)
     return iterate(problem, task, lambda _: Scoring(problem, task))
 
 
