@@ -169,7 +169,7 @@ class Sweep(Solver):
         return totals
 
     def shorten_trail(self) -> None:
-        self._trail = Trail(self._trail.values[-2:])
+        self._trail = Trail(self._trail.values[-1:])
 
     def suits(self, variances: Variances) -> bool:
         return suits_sweeps(self.task.model, variances)

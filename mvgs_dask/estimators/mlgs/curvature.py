@@ -18,13 +18,21 @@ _LEAST_EIGENVALUE = 1e-3  # after scaling
 
 
 class Curvature:
-    """`information` multiplies parameters x any, in `work` operations for each."""
+    """`information` multiplies parameters x any, in `work` operations for each.
+
+    `means` is each group's typical diagonal, if that was needed. An earlier one will do.
+    """
 
     def __init__(
-        self, parameters: Parameters, information: Operator, work: float, prior: np.ndarray
+        self,
+        parameters: Parameters,
+        information: Operator,
+        work: float,
+        prior: np.ndarray,
+        means: np.ndarray,
     ) -> None:
         self._information, self.prior, self._parameters = information, prior, parameters
-        size, self._root = len(prior), None
+        size, self._root, self.means = len(prior), None, means[:0]
         self._steps, self._probes, self._draws = _LESS_EFFORT if size > _VERY_MANY else _EFFORT
         if size <= _ALWAYS_FORMED or (size <= _MOST_FORMED and size * work <= _FORMING_WORK):
             matrix = information(np.eye(size))
@@ -38,8 +46,10 @@ class Curvature:
             [counts if own.of_columns else np.ones(len(own.values)) for own in groups]
         )
         member = np.repeat(np.eye(len(groups)), [len(own.values) for own in groups], axis=0)
-        probes = member * self._signs(1)
-        means = np.abs((probes * information(probes)).sum(axis=0)) / (weights @ member)
+        if len(means) != len(groups):
+            probes = member * self._signs(1)
+            means = np.abs((probes * information(probes)).sum(axis=0)) / (weights @ member)
+        self.means = means
         self._scale = (weights * (member @ means) + prior)[:, None] ** -0.5
 
     def times(self, directions: np.ndarray) -> np.ndarray:

@@ -39,8 +39,9 @@ _SIMULATED_VALUES, _SAMPLES = 5e5, (2, 50)  # in all simulated trials; the least
 _BIRTHS = (1, 3)  # the steps at which factors may be born
 _FEW_PARAMETERS = 24, 8  # for an exact solver, and for an iterative one
 _LAG, _LAG_IN_SDS, _LEAST_LAG = 0.5, 0.1, 3e-3  # of the gradient, its noise and its expectation
-_LAG_OF_A_STEP = 0.2  # of the last one's length: far from the top, a rough gradient will do
+_LAG_OF_A_STEP = 0.1  # of the last one's length: far from the top, a rough gradient will do
 _THREADED_COLUMNS = 400  # with fewer, BLAS threads only wait for each other
+_PROBED_EVERY = 4  # steps: the diagonal of a large information
 _MEMORY = 4  # steps that are mixed
 _LEARNING = 12  # steps in which the priors' variances move; later they would only drift
 # At the default tolerance it stops once this little log-likelihood is left for each so many
@@ -101,6 +102,7 @@ class Scoring(VarianceUpdate):
         if self._approximation:
             self._approximation.restore(state)
         self._gain = float(state["gain"]) if state else 0.0  # that the last step promised
+        self._means = state["diagonal"] if state else np.zeros(0)
         self._traced: Variances | None = None  # those that `_traces` are for
         first = _BIRTHS[0] + 1 if earlier else 0
         self._n_steps, self._settled = (int(x) for x in state["steps"]) if state else (first, 0)
@@ -111,7 +113,7 @@ class Scoring(VarianceUpdate):
 
     def state(self) -> State:
         own = {"steps": np.array([self._n_steps, self._settled]), "past": np.array(self._past)}
-        own["gain"] = np.array(self._gain)
+        own |= {"gain": np.array(self._gain), "diagonal": self._means}
         # A resumed fit finds the traces again, and must start where this one did.
         if self._approximation:
             own |= self._untraced if self._traced is self.variances else self._approximation.state()
@@ -157,8 +159,10 @@ class Scoring(VarianceUpdate):
             raise np.linalg.LinAlgError(f"in step {self._n_steps}")
         if error <= self._problem.run.tolerance and not (may_grow and number <= _BIRTHS[0]):
             self._settled = 1
+            if solved.error <= self._problem.run.tolerance:
+                return max(error, solved.error)
+            # The effects have to be improved anyway, so the last step comes free.
             solved.rest()
-            return max(error, solved.error)
         step = self._bounded(step)
         if number < _LEARNING:
             self._learn_spreads(offsets + step, decided)
@@ -275,7 +279,12 @@ class Scoring(VarianceUpdate):
         def times(directions: np.ndarray) -> np.ndarray:
             return grown * information(grown * directions) + bending(directions)
 
-        return Curvature(parameters, times, work, prior)
+        is_recent = len(self._past) > 0 and self._n_steps % _PROBED_EVERY
+        curvature = Curvature(
+            parameters, times, work, prior, self._means if is_recent else prior[:0]
+        )
+        self._means = curvature.means
+        return curvature
 
     def _average_information(self, solved: Solved) -> np.ndarray | None:
         """REML's: where the parameters are few, or there is no other."""
