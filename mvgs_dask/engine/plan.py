@@ -147,7 +147,10 @@ def _guide_size(work: Workload, source: Source, block: int, cap: int) -> int:
     size, n_markers = sample_size(block), source.n_markers
     while 2 * size <= min(len(work.lines) / 4, _MOST_GUIDE_LINES):
         making = 4 * size**2 * (n_markers * costs.MULTIPLY_ADD / 2 + 2 * size * costs.EIGEN)
-        if making > _GUIDE_SWEEPS * n_markers * work.marker_cost or guide_bytes(2 * size) > cap / 8:
+        if (
+            making > _GUIDE_SWEEPS * n_markers * work.marker_cost
+            or guide_bytes(2 * size) > cap / 12
+        ):
             break
         size *= 2
     return min(size, len(work.lines))

@@ -9,6 +9,8 @@ import numpy as np
 from mvgs_dask.linalg.conjugate_gradients import Operator, column_products
 
 _EXHAUSTED = 1e-6  # of a product's length: what is left of it is rounding
+_FOUND = 0.05  # of a node: the residual at which it is an eigenvalue
+_SINGLE = 4.0  # times the mean weight, beyond which a node stands for several
 
 
 def _lanczos_steps(
@@ -64,12 +66,11 @@ def quadratures(
 ) -> Iterator[tuple[Rule, Rule, np.ndarray]]:
     """After each product with a semi-definite A: Gauss's rule, and Radau's with nodes at zero.
 
-    For a function such as x / (x + ridge) they bracket the truth. Third comes what each of Gauss's
-    nodes adds to the mean of z'B z, for the `others` B. All probes z share one subspace, so a large
-    eigenvalue has to be found only once.
+    For a function such as x / (x + ridge) they bracket the truth. Third comes each of the `others`
+    B on each of Gauss's nodes, roughly. All probes share one subspace, whose basis is kept.
     """
     block, _ = _orthonormal(probes, 1.0)
-    count, images = block.shape[1], [times(block) for times in others]
+    count, images, basis = block.shape[1], [times(block) for times in others], list[np.ndarray]()
     last, link = block[:, :0], np.zeros((count, 0))
     matrix, overlaps = np.zeros((count, count)), np.zeros((len(others), count, 0))
     while width := block.shape[1]:
@@ -78,18 +79,32 @@ def quadratures(
         ahead = np.asarray(apply(block), float)
         length, own = float(np.linalg.norm(ahead)), block.T @ ahead
         ahead -= block @ own + last @ link.T
-        last, (block, link) = block, _orthonormal(ahead, length)
+        basis.append(block.astype(np.float32))
+        rough = ahead.astype(np.float32)
+        for earlier in basis:  # or rounding would bring the large eigenvalues back as copies
+            rough -= earlier @ (earlier.T @ rough)
+        last, (block, link) = block, _orthonormal(rough.astype(float), length)
         matrix[-width:, -width:] = (own + own.T) / 2
         nodes, axes = np.linalg.eigh(matrix)
         size, reach = len(matrix), link @ axes[-width:]
         matrix = np.pad(matrix, (0, len(link)))
         matrix[size:, size - width : size] = link
         matrix[size:, size:] = reach / np.maximum(nodes, 1e-9) @ reach.T
-        rules = (
-            Rule(np.abs(values), np.square(vectors[:count]).mean(axis=0))
+        seen = np.square(axes[:count]).mean(axis=0)
+        is_found = (np.linalg.norm(reach, axis=0) < _FOUND * nodes) & (seen * len(probes) < _SINGLE)
+        n_found = int(np.cumprod(is_found[::-1]).sum())
+        gauss, radau = (
+            _rule(values, vectors[:count], n_found, len(probes))
             for values, vectors in ((nodes, axes), np.linalg.eigh(matrix))
         )
-        yield next(rules), next(rules), (overlaps @ axes * axes[:count]).mean(axis=1)
+        yield gauss, radau, (overlaps @ axes * axes[:count]).mean(axis=1) / np.maximum(seen, 1e-30)
+
+
+def _rule(nodes: np.ndarray, on_probes: np.ndarray, n_found: int, size: int) -> Rule:
+    """The largest eigenvalues that are found count once each, however the probes fell on them."""
+    weights = np.square(on_probes).mean(axis=0)
+    weights[len(nodes) - n_found :] = 1 / size
+    return Rule(np.abs(nodes), weights / weights.sum())
 
 
 def _orthonormal(vectors: np.ndarray, length: float) -> tuple[np.ndarray, np.ndarray]:

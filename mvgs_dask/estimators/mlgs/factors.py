@@ -28,10 +28,7 @@ def new_factors(
     # An eigenvector's sign would go with the order of the columns, and random probes feel it.
     axes /= np.linalg.norm(axes, axis=0) * np.where((axes**3).sum(axis=0) < 0, -1, 1)
     along = _along(approximation, mixing @ axes)
-    # What noise alone gives along its best direction: the edge of a Wishart matrix's spectrum.
-    noise = strengths[:, None] * np.maximum(diagonals.sum(axis=1)[:, None] - along, 0) * along
-    skew = (values @ shares * diagonals.sum(axis=1)) @ noise / np.maximum(noise.sum(axis=0), 1e-30)
-    cost = np.sqrt(noise.sum(axis=0)) + skew / 2
+    cost = np.sqrt(np.maximum(strengths @ ((diagonals.sum(axis=1)[:, None] - along) * along), 0))
     gain = (axes * (gradient @ axes)).sum(axis=0) - cost
     sizes = np.minimum(gain / (strengths @ along**2 / 2), _LARGEST_BORN * size)
     return (axes * np.sqrt(np.maximum(sizes, 0)))[:, sizes > 2 * _SMALLEST * size]

@@ -24,10 +24,12 @@ from mvgs_dask.solvers.layout import Layout
 _BINS, _OFFSET = 12, 0.02  # the bins are even in log(eigenvalue + offset)
 _MOST_DECOMPOSED = 1000  # lines
 _PROBES, _PROBING_WORK = (8, 12), 1e9  # the least and most; operations of one step, for more
-_MOST_STEPS = 40
+_STEPS, _BASIS = (12, 40), 120e6  # between these, as many as keep the basis within so many bytes
 # Steps go on until the sum of x / (x + ridge) is known this well; less so where they are costly.
 # The ridge is about the noise in a line's mean record.
 _RIDGES, _BRACKET, _COSTLY = (0.03, 0.3), (0.05, 0.15), 4e9
+_FINER = 0.05  # times that bracket, where several terms' shares have to be resolved too
+_POOLED = 0.2  # the distance in the logarithm over which those are pooled
 _ROUGH_PROBES, _ROUGH_BRACKET = 4, 0.5
 _CONTRAST_PROBES, _CONTRAST_STEPS = 4, 10
 _NOISE = 0.5  # a typical residual variance, over the genetic one
@@ -54,7 +56,13 @@ class Contrasts(NamedTuple):
 
 def probing_bytes(n_lines: int) -> float:
     """What `spectrum_of` takes at its peak."""
-    return 40.0 * n_lines**2 if n_lines <= _MOST_DECOMPOSED else 64.0 * _PROBES[0] * n_lines + 20e6
+    if n_lines <= _MOST_DECOMPOSED:
+        return 40.0 * n_lines**2
+    return _PROBES[0] * n_lines * (64.0 + 4 * _most_steps(n_lines, _PROBES[0])) + 20e6
+
+
+def _most_steps(size: int, n_probes: int) -> int:
+    return int(np.clip(_BASIS / (4 * size * n_probes), *_STEPS))
 
 
 def spectrum_of(layout: Layout, rough: bool = False) -> Spectrum:
@@ -160,7 +168,8 @@ def _of_the_rest(
         return _decomposed([own.among(rows) for own in related], weights, taken)
     work = sum(len(rows) ** 2 if own.keeps(rows) else own.product_work for own in related)
     ridge = np.clip(2 * sizes.tested * sizes.traits / sizes.observations, *_RIDGES)
-    effort = int(np.clip(_PROBING_WORK / work, *_PROBES)), ridge, np.clip(work / _COSTLY, *_BRACKET)
+    n_probes, bracket = np.clip(_PROBING_WORK / work, *_PROBES), np.clip(work / _COSTLY, *_BRACKET)
+    effort = int(n_probes), ridge, bracket * (_FINER if len(related) > 1 else 1)
     if rough:
         effort = _ROUGH_PROBES, ridge, _ROUGH_BRACKET
     with _products(related, rows) as products:
@@ -219,7 +228,7 @@ def _probed(
 ) -> Spectrum:
     """The same for the nodes of a quadrature: the mean of Gauss's and Radau's, which bracket it."""
     steps = quadratures(_mix(products, weights, taken), _probes(taken, n_probes), products[1:])
-    for gauss, radau, of_others in islice(steps, _MOST_STEPS):  # noqa: B007
+    for gauss, radau, of_others in islice(steps, _most_steps(len(taken), n_probes)):  # noqa: B007
         most, least = (own.weights @ (own.nodes / (own.nodes + ridge)) for own in (gauss, radau))
         if most - least <= bracket * least:
             break
@@ -227,9 +236,9 @@ def _probed(
     counts = np.r_[gauss.weights, radau.weights]
     # Each further term's part at a node is noisy, so neighbouring nodes are pooled.
     distances = np.subtract.outer(*(np.log(own + _OFFSET) for own in (sums, gauss.nodes)))
-    near = np.exp(-2 * distances**2) + 1e-12
+    near = np.exp(-((distances / _POOLED) ** 2)) + 1e-12 / (1 + distances**4)
     whole = near @ (gauss.nodes * gauss.weights)
-    shares = np.clip(weights[1:] * (near @ of_others.T) / whole[:, None], 0, 1)
+    shares = np.clip(weights[1:] * (near @ (of_others * gauss.weights).T) / whole[:, None], 0, 1)
     shares = np.c_[np.maximum(1 - shares.sum(axis=1), 0), shares]
     seen = counts > 1e-4 / len(taken)
     return Spectrum(counts[seen], (sums[:, None] * shares / weights)[seen])
