@@ -16,8 +16,7 @@ from tests.trials import error
 
 
 def information_of(parameters, approximation, lines):
-    contrasts = spectrum.contrasts_of(approximation.layout, approximation.spectrum)
-    found = information.Information(parameters, approximation, contrasts, lines)
+    found = information.Information(parameters, approximation, lines)
     return found.times(np.eye(len(parameters.vector)))
 
 
@@ -108,6 +107,20 @@ def test_probing_counts_the_small_eigenvalues_of_many_lines_in_families(missing)
     for ridge, within in ((1, 0.03), (0.3, 0.03), (0.03, 0.1)):
         found, wanted = counts @ (values / (values + ridge)), np.sum(exact / (exact + ridge))
         assert found == pytest.approx(wanted, rel=within)
+
+
+@pytest.mark.parametrize("probed", [False, True])
+def test_the_bins_give_two_kernels_traces_far_from_their_usual_mix(probed, monkeypatch):
+    monkeypatch.setattr(spectrum, "_MOST_DECOMPOSED", 0 if probed else 1000)
+    calls = mvgs.simulate_genotypes(800, 600).to_frame()
+    layout = problem_of(trial(calls, 4, 1), calls, kernels=("additive", "gaussian")).task().layout
+    centring, (counts, values) = np.eye(800) - 1 / 800, spectrum.spectrum_of(layout)
+    kernels = [term.relationship.matrix(layout.rows) for term in layout.model.related]
+    kernels = centring @ np.array(kernels) @ centring
+    for variances in ([1, 0.03], [0.1, 1]):
+        inverse = np.linalg.inv(np.tensordot(variances, kernels, 1) + 0.5 * np.eye(800))
+        exact = np.tensordot(kernels, inverse)
+        np.testing.assert_allclose(counts / (values @ variances + 0.5) @ values, exact, rtol=0.05)
 
 
 def test_the_information_tells_kernels_apart_as_well_as_the_records_do():

@@ -13,7 +13,6 @@ import numpy as np
 from mvgs_dask.estimators.mlgs.approximation import Approximation
 from mvgs_dask.estimators.mlgs.line_sample import Group, LineSample
 from mvgs_dask.estimators.mlgs.parameters import Parameters, Parts
-from mvgs_dask.estimators.mlgs.spectrum import Contrasts
 from mvgs_dask.kernels.information_products import add_factored, add_whole
 from mvgs_dask.linalg.roots import definite_inverse
 
@@ -37,7 +36,6 @@ class Information:
         self,
         parameters: Parameters,
         approximation: Approximation,
-        contrasts: Contrasts,
         lines: LineSample | None,
     ) -> None:
         self._parameters, layout = parameters, approximation.layout
@@ -71,9 +69,6 @@ class Information:
 
         of_bins = Group(np.tile(np.arange(size), (len(counts), 1)), counts, precisions)
         add(of_bins, values[:, of_term], values)
-        for contrast in contrasts.values:
-            own = np.pad(contrast, (0, values.shape[1] - len(contrast)))
-            add(whole(1, precisions[contrasts.bin]), own[of_term], own)
         shared, residual = approximation.line_covariances
         if lines is not None:  # they take each term's mean eigenvalue, weighted by its information
             diagonals = np.einsum("jkk->jk", precisions)

@@ -23,7 +23,7 @@ from mvgs_dask.estimators.mlgs.hierarchy import Hierarchy
 from mvgs_dask.estimators.mlgs.information import Information
 from mvgs_dask.estimators.mlgs.line_sample import MOST_ENTRIES, LineSample
 from mvgs_dask.estimators.mlgs.parameters import Named, Parameters
-from mvgs_dask.estimators.mlgs.spectrum import contrasts_of, probing_bytes, spectrum_of
+from mvgs_dask.estimators.mlgs.spectrum import probing_bytes, spectrum_of
 from mvgs_dask.estimators.problem import Problem, Solution
 from mvgs_dask.estimators.standard_errors import error_variables, slopes
 from mvgs_dask.linalg.sequences import anderson_step
@@ -76,10 +76,7 @@ class Scoring(VarianceUpdate):
             return
         job = f"Probing the relationships of {task.layout.sizes.tested:,} lines"
         require(probing_bytes(task.layout.sizes.tested), task.run.memory, job)
-        if "spectrum" not in self._kept:
-            spectrum = spectrum_of(task.layout)
-            self._kept["spectrum"] = spectrum, contrasts_of(task.layout, spectrum)
-        spectrum, self._contrasts = self._kept["spectrum"]
+        spectrum = self._kept["spectrum"] = self._kept.get("spectrum") or spectrum_of(task.layout)
         for term, mean in zip(task.model.related, spectrum.means, strict=True):
             if mean <= 1e-6 * term.relationship.mean_diagonal:
                 raise InputError(
@@ -262,7 +259,7 @@ class Scoring(VarianceUpdate):
             self._average = self._average_information(solved)
         if self._average is None:
             assert self._approximation
-            expected = Information(parameters, self._approximation, self._contrasts, lines)
+            expected = Information(parameters, self._approximation, lines)
             information, work = expected.times, expected.work
         else:
             information, work = partial(np.matmul, self._average), 0

@@ -1,9 +1,9 @@
 """A histogram of the eigenvalues of the relationships among the lines with records.
 
 It is all that MLGS needs to know of them. Several relationships share the eigenvectors of their
-usual mix, on which each is taken to be diagonal. Those of low rank, as through a hybrid's parents,
-would blend there, so each first gets directions of its own. A small matrix is decomposed. A large
-one is probed by Lanczos quadrature, with random signs that depend on no option.
+usual mix, and what they hold off that diagonal splits the bins. Those of low rank, as through a
+hybrid's parents, would blend there, so each first gets directions of its own. A small matrix is
+decomposed. A large one is probed by Lanczos quadrature, with random signs that depend on no option.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mvgs_dask.covariance.structure import symmetric_root
 from mvgs_dask.linalg.lanczos import function_times, quadratures
 from mvgs_dask.linalg.roots import symmetric_eigen
 from mvgs_dask.markers.operator import MarkerMatrix
@@ -32,6 +33,7 @@ _FINER = 0.05  # times that bracket, where several terms' shares have to be reso
 _POOLED = 0.2  # the distance in the logarithm over which those are pooled
 _ROUGH_PROBES, _ROUGH_BRACKET = 4, 0.5
 _CONTRAST_PROBES, _CONTRAST_STEPS = 4, 10
+_LEAST_ROOM = 0.02  # of all bins' room for their shares to spread, below which one is not split
 _NOISE = 0.5  # a typical residual variance, over the genetic one
 
 Product = Callable[[np.ndarray], np.ndarray]
@@ -45,13 +47,6 @@ class Spectrum(NamedTuple):
     def means(self) -> np.ndarray:
         """The variance between the lines that a unit of each relationship gives."""
         return self.counts @ self.values / self.counts.sum()
-
-
-class Contrasts(NamedTuple):
-    """What several relationships have off that diagonal, as further eigenvalues in one bin."""
-
-    values: np.ndarray  # any x related terms
-    bin: int
 
 
 def probing_bytes(n_lines: int) -> float:
@@ -87,20 +82,45 @@ def spectrum_of(layout: Layout, rough: bool = False) -> Spectrum:
         values[:, is_wide] = own
         parts.append(_binned(counts * n_left / counts.sum(), values, related))
     counts, values = (np.concatenate(own) for own in zip(*parts, strict=True))
-    return Spectrum(counts * len(rows) / counts.sum(), values)
+    spectrum = Spectrum(counts * len(rows) / counts.sum(), values)
+    return spectrum if rough or len(related) < 2 else _split(spectrum, related, rows)
 
 
-def contrasts_of(layout: Layout, spectrum: Spectrum) -> Contrasts:
-    """Kernels differ mostly off the diagonal, so the information on their shares lies there.
+def _split(spectrum: Spectrum, related: list[Relationship], rows: np.ndarray) -> Spectrum:
+    """Each bin as one for each term, in which that term's share is the larger.
 
-    With S their mix and M = (S + ridge)^-1/2, it is the part of each M A M that neither S, I nor
-    the bins explain.
+    Kernels differ mostly off the diagonal, where the information on their shares lies. The shares
+    keep their means, and spread until they hold as much. Without that, traces err by up to 20%.
     """
-    related, rows = [term.relationship for term in layout.model.related], layout.rows
-    if len(related) < 2:
-        return Contrasts(np.zeros((0, 1)), 0)
     weights, (counts, values) = _weights(related), spectrum
-    mean, ridge = np.full((len(rows), 1), len(rows) ** -0.5), _NOISE * spectrum.means @ weights
+    sizes, ridge = np.maximum(values @ weights, 1e-12), _NOISE * spectrum.means @ weights
+    shares = values * weights / sizes[:, None]
+    away = np.eye(len(related)) - shares[:, None]  # bins x the term that has all x terms
+    rooms = np.einsum(
+        "b,bt,btu,btv->buv", counts * (sizes / (sizes + ridge)) ** 2, shares, away, away
+    )
+    is_split = np.einsum("btt->b", rooms) > _LEAST_ROOM * np.einsum("btt->", rooms)
+    root = symmetric_root(rooms[is_split].sum(axis=0))
+    inverse = np.linalg.pinv(root, 1e-5, hermitian=True)
+    wanted = _off_diagonal(spectrum, related, rows, ridge) * np.outer(weights, weights)
+    filled, axes = np.linalg.eigh(inverse @ wanted @ inverse)
+    spread = inverse @ (axes * np.sqrt(filled.clip(0, 1))) @ axes.T @ root
+    apart = (shares[:, None] + away @ spread).clip(0) * sizes[:, None, None] / weights
+    return Spectrum(
+        np.r_[counts[~is_split], (counts[:, None] * shares)[is_split].ravel()],
+        np.vstack([values[~is_split], *apart[is_split]]),
+    )
+
+
+def _off_diagonal(
+    spectrum: Spectrum, related: list[Relationship], rows: np.ndarray, ridge: float
+) -> np.ndarray:
+    """Between the terms' M A M, the products that neither the mix S, I nor the bins explain.
+
+    M is (S + ridge)^-1/2.
+    """
+    weights, (counts, values) = _weights(related), spectrum
+    mean = np.full((len(rows), 1), len(rows) ** -0.5)
     with _products(related, rows) as products:
         whiten = partial(
             function_times,
@@ -119,11 +139,7 @@ def contrasts_of(layout: Layout, spectrum: Spectrum) -> Contrasts:
         left = columns[:, 1:] - known @ np.linalg.lstsq(known, columns[:, 1:])[0]
         return np.asarray(left.T @ left)
 
-    whole = unexplained(images) * len(rows) / _CONTRAST_PROBES
-    strengths, axes = np.linalg.eigh(whole - unexplained(diagonals))
-    typical = int(np.argmax(counts * (1 - ridge / sizes) ** 2))
-    contrasts = (axes * np.sqrt(np.maximum(strengths, 0)))[:, 1:].T * sizes[typical]
-    return Contrasts(contrasts, typical)
+    return unexplained(images) * len(rows) / _CONTRAST_PROBES - unexplained(diagonals)
 
 
 def _weights(related: list[Relationship]) -> np.ndarray:
