@@ -5,6 +5,8 @@ import gc
 import logging
 import signal
 import sys
+import threading
+import time
 import warnings
 from collections import Counter
 from importlib import import_module
@@ -42,6 +44,7 @@ _ENCODING = click.Option(
     callback=lambda context, option, name: declared_encoding.set(name),  # `main` resets it
     help="Of text files that are not UTF-8, such as cp1252.",
 )
+_SILENT_SECONDS = 10.0
 
 
 class _Commands(click.Group):
@@ -87,9 +90,30 @@ def mvgs() -> None:
     """Multivariate genomic prediction over many environments and traits."""
 
 
-class _Formatter(logging.Formatter):
+class _Screen(logging.StreamHandler):
+    """Shows the messages, and a sign of life whenever a step has been silent for long."""
+
+    def __init__(self) -> None:
+        super().__init__(sys.stderr)
+        self._started = self._last = time.monotonic()
+        self._ended = threading.Event()
+        threading.Thread(target=self._watch, name="mvgs-progress", daemon=True).start()
+
     def format(self, record: logging.LogRecord) -> str:
+        self._last = time.monotonic()
         return ("Warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
+
+    def close(self) -> None:
+        self._ended.set()
+        super().close()
+
+    def _watch(self) -> None:
+        patience = _SILENT_SECONDS
+        while not self._ended.wait(patience / 10):
+            if time.monotonic() - self._last >= patience:
+                spent = time.monotonic() - self._started
+                logger.info(f"Still working, after {spent:,.0f} s")
+                patience = max(_SILENT_SECONDS, spent / 20)  # so that a long job's log stays short
 
 
 def _terminate(number: int, frame: FrameType | None) -> None:
@@ -99,10 +123,8 @@ def _terminate(number: int, frame: FrameType | None) -> None:
 def main(arguments: list[str] | None = None) -> None:
     if arguments is None:  # our own process, whose end would wait up to a second for the collector
         atexit.register(gc.freeze)
-    handler = logging.StreamHandler(sys.stderr)
-    handler.setFormatter(_Formatter())
-    handlers, level = logger.handlers, logger.level
-    logger.handlers = [handler]
+    handlers, level, screen = logger.handlers, logger.level, _Screen()
+    logger.handlers = [screen]
     logger.setLevel(logging.INFO)
     # Unwinding on SIGTERM lets half-written outputs and local workers be cleaned up.
     signal.signal(signal.SIGTERM, _terminate)
@@ -124,6 +146,7 @@ def main(arguments: list[str] | None = None) -> None:
         click.echo("Error: out of memory. Set --memory to what is free.", err=True)
         status = BAD_INPUT
     finally:
+        screen.close()
         logger.handlers = handlers
         logger.setLevel(level)
     sys.exit(status or 0)

@@ -47,6 +47,8 @@ def with_large_genes(estimate: Estimator, problem: Problem) -> Solution:
     for round_ in range(_MOST_REFITS + 1):
         is_open = solution.converged and round_ < _MOST_REFITS
         regions = _screened(problem, solution, least_z) * is_open
+        if regions:
+            problem.say("Testing for large genes")
         if not (tested := _tested(again, solution, pairs, regions, slopes, least_z)):
             return solution
         tried, projected = list(tested), np.column_stack(list(tested.values()))

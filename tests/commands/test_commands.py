@@ -3,12 +3,16 @@
 import json
 import subprocess
 import sys
+import time
+from importlib import import_module
 
 import numpy as np
 import pandas as pd
+import pytest
 import xarray as xr
 
 import mvgs_dask as mvgs
+from mvgs_dask.workflow.fitting import Job
 from tests import trials
 
 
@@ -97,3 +101,14 @@ def test_names_stay_text_and_round_trip(tmp_path, mvgs_command):
         genotypes, tmp_path / "out" / "gebv.csv", env="env", traits="gebv", max_sweeps=2
     )
     assert (again.dataset["n_records"] == 1).all() and "=1+1" in again.gebv["env"].values
+
+
+@pytest.mark.parametrize("quiet", [[], ["--quiet"]])
+def test_a_silent_step_gives_signs_of_life(quiet, trial_files, tmp_path, monkeypatch, capsys):
+    module, run = import_module("mvgs_dask.cli.main"), Job.run
+    monkeypatch.setattr(module, "_SILENT_SECONDS", 0.05)
+    monkeypatch.setattr(module.signal, "signal", lambda *_: None)
+    monkeypatch.setattr(Job, "run", lambda *given: time.sleep(0.5) or run(*given))
+    with pytest.raises(SystemExit, match="0"):
+        module.main(["fit", *map(str, trial_files), "--out", str(tmp_path / "fit"), *quiet])
+    assert ("Still working" in capsys.readouterr().err) != bool(quiet)

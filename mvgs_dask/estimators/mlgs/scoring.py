@@ -76,6 +76,7 @@ class Scoring(VarianceUpdate):
             return
         job = f"Probing the relationships of {task.layout.sizes.tested:,} lines"
         require(probing_bytes(task.layout.sizes.tested), task.run.memory, job)
+        problem.say(job)
         spectrum = self._kept["spectrum"] = self._kept.get("spectrum") or spectrum_of(task.layout)
         for term, mean in zip(task.model.related, spectrum.means, strict=True):
             if mean <= 1e-6 * term.relationship.mean_diagonal:
