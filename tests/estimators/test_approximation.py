@@ -10,6 +10,7 @@ from mvgs_dask.estimators.mlgs.approximation import Approximation
 from mvgs_dask.estimators.mlgs.hierarchy import Hierarchy
 from mvgs_dask.estimators.mlgs.line_sample import LineSample
 from mvgs_dask.estimators.mlgs.parameters import Parts
+from mvgs_dask.model.variances import RESIDUAL
 from tests.estimators.test_solvers import random_problem
 from tests.estimators.trials import Dense, genotypes, problem_of, trial
 from tests.trials import error
@@ -134,3 +135,17 @@ def test_the_information_tells_kernels_apart_as_well_as_the_records_do():
     prior = 0.01 * np.eye(len(slopes))
     ratios = linalg.eigvalsh(found + prior, exact + prior)  # in every direction
     assert ratios[0] > 0.5 and ratios[-1] < 2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_blocks_that_explain_some_directions_between_traits_leave_a_valid_cavity(seed):
+    calls, rng = genotypes(40), np.random.default_rng(seed)
+    table = trial(calls, 8, 1, 2, missing=0.2, seed=seed).assign(block=rng.integers(0, 60, 80))
+    parameters, approximation, _ = settled(problem_of(table, calls, random=("block",)))
+    variances = type(parameters.variances)(parameters.variances)
+    variances[approximation.in_fields[0].key] = np.diag(np.exp(rng.normal(2, 2, 8)))
+    variances[RESIDUAL] = 0.02 * np.eye(8) + 0.5
+    for _ in range(3):
+        approximation.settle(variances)
+        cavity = approximation.line_covariances[1] - variances.residual
+        assert np.linalg.eigvalsh(cavity)[0] > -1e-9

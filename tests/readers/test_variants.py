@@ -73,6 +73,12 @@ def test_an_empty_dosage_is_not_zero(tmp_path):
     assert_array_equal(read(path).dosages, [[nan, 2, nan], [nan, 1, nan]])
 
 
+def test_spaces_at_the_end_of_a_row_are_no_part_of_its_last_call(tmp_path):
+    path = vcf(tmp_path / "x.vcf", "m1 A C GT 0/0 0/1 1/1", "m2 A C GT:DS 0/0:0 0/1:1 1/1:2")
+    path.write_text(path.read_text().replace("\n", "  \n"))
+    assert_array_equal(read(path).dosages, [[0, 1, 2]] * 2)
+
+
 def test_declarations_in_the_header_are_not_needed(tmp_path):
     path = vcf(tmp_path / "x.vcf", "m A C DP:DS 1.5:0.1 x:1.9 .")
     path.write_text("#CHROM" + path.read_text().partition("#CHROM")[2])

@@ -15,6 +15,7 @@ takes the lines' patterns of records to be unrelated to their relationships.
 """
 
 from dataclasses import replace
+from itertools import zip_longest
 
 import numpy as np
 
@@ -22,14 +23,15 @@ from mvgs_dask.engine.checkpoints import State
 from mvgs_dask.estimators.mlgs.line_sample import MOST_ENTRIES, Classes, LineSample
 from mvgs_dask.estimators.mlgs.spectrum import Spectrum, spectrum_of
 from mvgs_dask.estimators.problem import Cavity
-from mvgs_dask.linalg.roots import definite_inverse
+from mvgs_dask.linalg.roots import definite_inverse, eigen_root
+from mvgs_dask.linalg.sparse_matrices import members
 from mvgs_dask.model.mixed_model import MixedModel, ModelSizes
 from mvgs_dask.model.variances import RESIDUAL, TermKey, Variances
 from mvgs_dask.solvers.choosing import choose
 from mvgs_dask.solvers.interface import Likelihood, Solver, Task
 
 _MOST_ROUNDS, _AGREEMENT = 8, 2e-3
-_MOST_LEVERAGE = 0.95
+_MOST_LEVERAGE, _RIDGE = 0.95, 1e-12
 _FIELD_WORK = 3e10  # operations up to which the random terms' traces are always exact
 _FIELD_VALUES, _FIELD_SAMPLES = 2e6, (2, 16)  # otherwise, simulated: in all trials, and the trials
 
@@ -58,8 +60,8 @@ class Approximation:
         }
         self._of_lines = [term for term in model.terms if term.by_line and not term.is_related]
         self._n_fixed = np.array([len(design.fixed_names(k)) for k in range(design.n_columns)])
-        groups = model.terms[-1].structure.groups()
-        self._linked = groups[:, None] == groups
+        groups = members(model.terms[-1].structure.groups())
+        self._linked = np.array(list(zip_longest(*groups, fillvalue=-1))).T  # groups x columns
         self._fields: Solver | None = None
         self.restore(None)
 
@@ -119,17 +121,37 @@ class Approximation:
     def _absorb_fields(self, of_residual: np.ndarray, solves: bool) -> None:
         """Effects of leverage H on records of variance N leave the cavity N H / (1 - H)."""
         counts, variances = self.layout.design.counts, self._variances
-        mean = of_residual * self._linked / np.sqrt(np.outer(counts, counts))
-        noise = definite_inverse(mean) - self._of_fields
+        per_record = 1 / np.sqrt(np.outer(counts, counts))
+        residual = self._blocks(variances.residual, 1)
+        noise = np.linalg.inv(self._blocks(of_residual * per_record, 1))
+        # Rounds that overshoot must leave N beyond the residual, and H below 1 in every direction.
+        beyond = eigen_root(noise - self._blocks(self._of_fields, 0) - residual)
+        noise = residual + beyond @ beyond.mT
         if solves and self.in_fields:
-            self.field_traces = self._field_traces(noise)
+            self.field_traces = self._field_traces(self._whole(noise))
         leverage = np.diag(self._n_fixed) + sum(
             own @ variances[key] for key, own in self.field_traces.items()
         )
-        leverage = leverage * self._linked / np.sqrt(np.outer(counts, counts))
-        leverage *= _MOST_LEVERAGE / np.maximum(leverage.diagonal(), _MOST_LEVERAGE)
-        cavity = noise @ np.linalg.solve(np.eye(len(noise)) - leverage, leverage)
-        self._of_fields = (cavity + cavity.T) / 2
+        root = np.linalg.cholesky(noise + _RIDGE * np.eye(noise.shape[1]))
+        whitened = np.linalg.solve(root, noise @ self._blocks(leverage * per_record, 0))
+        whitened = np.linalg.solve(root, whitened.mT)
+        shares, axes = np.linalg.eigh((whitened + whitened.mT) / 2)
+        shares, axes = shares.clip(0, _MOST_LEVERAGE), root @ axes
+        self._of_fields = self._whole((axes * (shares / (1 - shares))[:, None]) @ axes.mT)
+
+    def _blocks(self, matrix: np.ndarray, filling: float) -> np.ndarray:
+        """Those of the columns whose residuals are linked. Smaller ones are filled diagonally."""
+        rows, present = self._linked, self._linked >= 0
+        own = matrix[rows[:, :, None], rows[:, None]]
+        return np.where(
+            present[:, :, None] & present[:, None], own, filling * np.eye(rows.shape[1])
+        )
+
+    def _whole(self, blocks: np.ndarray) -> np.ndarray:
+        size, rows = len(self._n_fixed), self._linked
+        matrix = np.zeros((size + 1, size + 1))  # the last is for the filling
+        matrix[rows[:, :, None], rows[:, None]] = blocks
+        return matrix[:size, :size]
 
     def _field_traces(self, noise: np.ndarray) -> Traces:
         """In a model of these terms alone, with records of zero, the gradient is -trace / 2."""

@@ -111,13 +111,13 @@ class VcfReader(VariantReader):
         )
         if filters not in (b"PASS", b".") and filters.decode().strip().upper() not in PASSED:
             self.tally.add("filter", site.label)
-        cells = cells.rstrip(b"\r\n")
+        cells = cells.rstrip(b"\r\n ")
         if self._leading_marks:  # |0|1, which htslib does not read
             cells = cells.lstrip(b"/|").replace(b"\t|", b"\t").replace(b"\t/", b"\t")
         for code, pattern in self._declared:
             if code in cells:
                 cells = pattern.sub(b".", cells)
-        if cells.endswith((b"\t", b" ")) and cells.count(b"\t") != len(self.lines) - 1:
+        if cells.endswith(b"\t") and cells.count(b"\t") != len(self.lines) - 1:
             cells = cells.rstrip()
         if not row.endswith(b"\n"):
             self._check_last_cell(cells, number)
