@@ -29,7 +29,7 @@ def with_one_covariance(estimator: Estimator, problem: Problem) -> Solution:
     mixture, start = Mixture(list(zip(relationships, shares, strict=True))), problem.start
     if start is not None:
         start = Variances({related_keys((mixture,))[0]: np.sum(start.related, axis=0)} | start)
-    single = estimator(replace(problem, relationships=(mixture,), start=start))
+    single = estimator(replace(problem, relationships=(mixture,), start=start, kept=None))
     (_, covariance), *others = single.variances.items()
     variances = zip(related_keys(relationships), (s * covariance for s in shares), strict=True)
     assert (whole := single.effects.related[0].coefficients) is not None
@@ -54,5 +54,6 @@ def _shares(problem: Problem) -> list[float]:
         notes=Notes(silent=True),
         checkpoints=None,
         wants_errors=False,
+        kept=None,
     )
     return list(rough.model.related_shares(estimate_by_mlgs(rough).variances).values())

@@ -10,7 +10,7 @@ from mvgs_dask.linalg.conjugate_gradients import Operator, column_products
 
 _EXHAUSTED = 1e-6  # of a product's length: what is left of it is rounding
 _FOUND = 0.05  # of a node: the residual at which it is an eigenvalue
-_SINGLE = 4.0  # times the mean weight, beyond which a node stands for several
+_BY_CHANCE = 4.0  # standard deviations of the probes' count of eigenvalues
 
 
 def _lanczos_steps(
@@ -91,13 +91,20 @@ def quadratures(
         matrix[size:, size - width : size] = link
         matrix[size:, size:] = reach / np.maximum(nodes, 1e-9) @ reach.T
         seen = np.square(axes[:count]).mean(axis=0)
-        is_found = (np.linalg.norm(reach, axis=0) < _FOUND * nodes) & (seen * len(probes) < _SINGLE)
-        n_found = int(np.cumprod(is_found[::-1]).sum())
+        n_found = _count_found(np.linalg.norm(reach, axis=0) < _FOUND * nodes, seen, probes.shape)
         gauss, radau = (
             _rule(values, vectors[:count], n_found, len(probes))
             for values, vectors in ((nodes, axes), np.linalg.eigh(matrix))
         )
         yield gauss, radau, (overlaps @ axes * axes[:count]).mean(axis=1) / np.maximum(seen, 1e-30)
+
+
+def _count_found(is_settled: np.ndarray, weights: np.ndarray, shape: tuple[int, ...]) -> int:
+    """The largest nodes that are one eigenvalue each. Of equal ones, the probes find only some."""
+    (size, n_probes), counted = shape, np.arange(1, len(weights) + 1)
+    excess = size * np.cumsum(weights[::-1]) - counted
+    is_single = excess < _BY_CHANCE * np.sqrt(2 * counted / n_probes)
+    return int(np.cumprod(is_settled[::-1] & is_single).sum())
 
 
 def _rule(nodes: np.ndarray, on_probes: np.ndarray, n_found: int, size: int) -> Rule:

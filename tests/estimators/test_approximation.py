@@ -1,5 +1,7 @@
 """The parts of MLGS against dense matrices: its parameters, traces and information."""
 
+from itertools import islice
+
 import numpy as np
 import pytest
 from scipy import linalg
@@ -10,6 +12,7 @@ from mvgs_dask.estimators.mlgs.approximation import Approximation
 from mvgs_dask.estimators.mlgs.hierarchy import Hierarchy
 from mvgs_dask.estimators.mlgs.line_sample import LineSample
 from mvgs_dask.estimators.mlgs.parameters import Parts
+from mvgs_dask.linalg.lanczos import quadratures
 from mvgs_dask.model.variances import RESIDUAL
 from tests.estimators.test_solvers import random_problem
 from tests.estimators.trials import Dense, genotypes, problem_of, trial
@@ -149,3 +152,12 @@ def test_blocks_that_explain_some_directions_between_traits_leave_a_valid_cavity
         approximation.settle(variances)
         cavity = approximation.line_covariances[1] - variances.residual
         assert np.linalg.eigvalsh(cavity)[0] > -1e-9
+
+
+@pytest.mark.parametrize("n_families", [5, 30, 200])
+def test_a_quadrature_counts_the_equal_eigenvalues_of_equal_families(n_families):
+    rng = np.random.default_rng(0)
+    values = np.r_[np.full(n_families, 20), rng.uniform(0.2, 1, 2000 - n_families)]
+    steps = quadratures(lambda x: values[:, None] * x, rng.normal(size=(2000, 12)), [])
+    nodes, weights = next(islice(steps, 3, None))[0]
+    assert 2000 * weights[nodes > 10].sum() == pytest.approx(n_families, rel=0.1)

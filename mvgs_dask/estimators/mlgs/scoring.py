@@ -88,8 +88,9 @@ class Scoring(VarianceUpdate):
 
     def restore(self, state: State | None) -> None:
         self._parameters: Parameters
-        earlier = None if state else self._kept.get("hierarchy")
-        if earlier:
+        earlier = self._kept.get("hierarchy")
+        goes_on = earlier and not state and earlier.variances is self._problem.start
+        if earlier and goes_on:
             self._parameters, earlier.layout = earlier, self._layout
         elif self._problem.options.covariance == "auto":
             self._parameters = Hierarchy(self._layout, self._units)
@@ -102,7 +103,7 @@ class Scoring(VarianceUpdate):
         self._gain = float(state["gain"]) if state else 0.0  # that the last step promised
         self._means = state["diagonal"] if state else np.zeros(0)
         self._traced: Variances | None = None  # those that `_traces` are for
-        first = _BIRTHS[0] + 1 if earlier else 0
+        first = _BIRTHS[0] + 1 if goes_on else 0
         self._n_steps, self._settled = (int(x) for x in state["steps"]) if state else (first, 0)
         self._past: list[np.ndarray] = list(state["past"]) if state else []  # parameters and steps
         if state:
