@@ -157,10 +157,7 @@ class Scoring(VarianceUpdate):
         if not np.isfinite(error):
             raise np.linalg.LinAlgError(f"in step {self._n_steps}")
         if error <= self._problem.run.tolerance and not (may_grow and number <= _BIRTHS[0]):
-            self._settled = 1
-            if solved.error <= self._problem.run.tolerance:
-                return max(error, solved.error)
-            # The effects have to be improved anyway, so the last step comes free.
+            self._settled = 1  # after this step, which is cheap now that it is known
             solved.rest()
         step = self._bounded(step)
         if number < _LEARNING:
