@@ -7,6 +7,8 @@ import sys
 import threading
 from pathlib import Path
 
+import dask.system
+import psutil
 import pytest
 import scipy.linalg  # noqa: F401  It loads a second BLAS.
 from threadpoolctl import threadpool_info, threadpool_limits
@@ -17,6 +19,8 @@ from mvgs_storage.common import resources
 from mvgs_storage.common.errors import InputError
 from mvgs_storage.files.atomic import staged_file
 from tests import trials
+
+V1 = "cpu,cpuacct/cpu.cfs_"
 
 
 @pytest.fixture
@@ -30,7 +34,9 @@ def cgroup(tmp_path, monkeypatch):
     monkeypatch.setattr(
         resources, "Path", lambda path: tmp_path / path[1:] if path[:1] == "/" else Path(path)
     )
+    monkeypatch.setattr(dask.system, "open", lambda at: open(tmp_path / at[1:]), raising=False)  # noqa: SIM115
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    monkeypatch.setattr(psutil.Process, "cpu_affinity", lambda _: range(64), raising=False)
     for variable in ("SLURM_CPUS_PER_TASK", "NCPUS"):
         monkeypatch.delenv(variable, raising=False)
     return make
@@ -40,10 +46,10 @@ def cgroup(tmp_path, monkeypatch):
     "entry, files, cores",
     [
         ("0::/", {"cpu.max": "250000 100000"}, 3),
-        ("0::/a/b", {"a/b/cpu.max": "max 100000", "a/cpu.max": "50000 100000"}, 1),
+        ("0::/a/b", {"a/b/cpu.max": "50000 100000"}, 1),
         ("0::/", {"cpu.max": "max 100000"}, 64),
-        ("3:cpu,cpuacct:/a", {"cpu/cpu.cfs_quota_us": 200000, "cpu/cpu.cfs_period_us": 50000}, 4),
-        ("3:cpu,cpuacct:/", {"cpu/cpu.cfs_quota_us": -1, "cpu/cpu.cfs_period_us": 100000}, 64),
+        ("3:cpu,cpuacct:/a", {f"{V1}quota_us": 200000, f"{V1}period_us": 50000}, 4),
+        ("3:cpu,cpuacct:/", {f"{V1}quota_us": -1, f"{V1}period_us": 100000}, 64),
     ],
 )
 def test_a_cpu_quota_limits_the_cores(cgroup, entry, files, cores):
